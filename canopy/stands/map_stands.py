@@ -15,7 +15,8 @@ from canopy.files.atomic import whole_file
 from canopy.files.paths import PathLike
 from canopy.inventory.named_equations import DEFAULTS, LogError
 from canopy.io.vector.features import in_map_units
-from canopy.io.vector.layers import add_styles, append_tops, write_layer
+from canopy.io.vector.arrow import as_points
+from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.run_record import files_of, read_run
 from canopy.mapping.tree_table import has_metrics, read_trees, read_understorey
@@ -169,7 +170,8 @@ def _described(
 def _write(path: Path, stands: GeoDataFrame, stems: DataFrame, frame: Frame) -> None:
     write_layer(path, stands, "stands")
     columns = {name: stems[name].to_numpy() for name in stems.columns}
-    append_tops(path, TreeTable(columns, np.empty(len(stems), object), frame), "stems")
+    points = as_points(TreeTable(columns, np.empty(len(stems), object), frame))
+    write_trees(path, [points], "stems", "Point")
     add_styles(path)
     append_csv(path.with_name("stands.csv"), DataFrame(stands.drop(columns="geometry")).round(5))
     append_csv(path.with_name("stems.csv"), stems.round(5))

@@ -8,8 +8,9 @@ import shapely
 from canopy import CanopyWarning
 from canopy.core.grid import Frame
 from canopy.io.vector import layer_reader
+from canopy.io.vector.arrow import as_points
 from canopy.io.vector.exports import export_layers
-from canopy.io.vector.layers import append_tops, append_trees
+from canopy.io.vector.layers import write_trees
 from canopy.tables.delimited import read_table
 from tests.io.tree_tables import AWKWARD_NAMES, square_trees
 
@@ -22,8 +23,8 @@ def small_batches(monkeypatch):
 
 
 def exported(folder, table, suffix):
-    append_trees(folder / "trees.gpkg", table)
-    append_tops(folder / "trees.gpkg", table)
+    write_trees(folder / "trees.gpkg", [table])
+    write_trees(folder / "trees.gpkg", [as_points(table)], "treetops", "Point")
     export_layers(layer_reader.open_layers(folder / "trees.gpkg").values(), suffix, folder.joinpath)
     return folder / f"crowns.{suffix}"
 

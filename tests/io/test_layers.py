@@ -12,8 +12,9 @@ import shapely
 from pyproj import CRS
 
 from canopy.core.grid import Frame
+from canopy.io.vector.arrow import as_points
 from canopy.io.vector.layer_reader import open_layers
-from canopy.io.vector.layers import append_tops, append_trees, write_layer
+from canopy.io.vector.layers import write_layer, write_trees
 from canopy.io.vector.styles import add_styles
 from tests.io.tree_tables import UTM, square_trees
 from tests.io.validators import assert_valid, capped_files, python_with
@@ -33,9 +34,8 @@ os._exit(0)
 
 
 def write(path, *tables):
-    for table in tables:
-        append_trees(path, table)
-        append_tops(path, table)
+    write_trees(path, tables)
+    write_trees(path, map(as_points, tables), "treetops", "Point")
     add_styles(path)
     return path
 
@@ -92,6 +92,16 @@ def test_a_full_disk_is_an_error(tmp_path, room):
         write(tmp_path / "trees.gpkg", *tables)
 
 
+@pytest.mark.parametrize("error", [LookupError, KeyboardInterrupt])
+def test_a_failure_between_tables_is_not_taken_for_their_end(tmp_path, error):
+    def tables():
+        yield square_trees(3)
+        raise error
+
+    with pytest.raises(error):
+        write_trees(tmp_path / "trees.gpkg", tables())
+
+
 def test_any_folder_name_will_do(tmp_path):
     (folder := tmp_path / "now! a?b#c;d ř.zip").mkdir()
     assert open_layers(write(folder / "trees.gpkg", square_trees(3)))["crowns"].rows == 3
@@ -100,12 +110,12 @@ def test_any_folder_name_will_do(tmp_path):
 def test_writing_trees_loads_no_slow_library_and_leaves_pyogrio_whole(tmp_path):
     code = """
 import sys
-from canopy.io.vector.layers import add_styles, append_trees, pyogrio
+from canopy.io.vector.layers import add_styles, pyogrio, write_trees
 from tests.io.tree_tables import square_trees
-append_trees(sys.argv[1], square_trees(5))
+write_trees(sys.argv[1], [square_trees(5), square_trees(3)])
 add_styles(sys.argv[1])
 assert not {"pandas", "geopandas"} & set(sys.modules)
-assert pyogrio.read_dataframe(sys.argv[1], layer="crowns").area.sum() == 80
+assert pyogrio.read_dataframe(sys.argv[1], layer="crowns").area.sum() == 128
 """
     subprocess.run([sys.executable, "-c", code, tmp_path / "trees.gpkg"], check=True)
 

@@ -8,7 +8,7 @@ from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import TreeTable
 from canopy.io.raster.geotiff import write_raster
-from canopy.io.vector.layers import append_trees, write_layer
+from canopy.io.vector.layers import write_layer, write_trees
 from canopy.mapping.run_record import write_run
 from tests.io.raster_files import NORTH, WEST
 from tests.io.tree_tables import UTM
@@ -31,7 +31,7 @@ def write_plantation(folder, side, frame=UTM, species=None, image=None, warnings
     squares = shapely.box(x - 3 / unit, y - 3 / unit, x + 3 / unit, y + 3 / unit)
     outlines = np.array([shapely.MultiPolygon([square]).wkb for square in squares], object)
     for layer in ("crowns", "valley_crowns")[: 1 + bool(image)]:
-        append_trees(folder / "trees.gpkg", TreeTable(columns, outlines, frame), layer)
+        write_trees(folder / "trees.gpkg", [TreeTable(columns, outlines, frame)], layer)
 
     cells = max(side, 1) * SPACING_M
     grid = Grid(1.0, -round(NORTH), round(WEST), cells, cells, frame)

@@ -1,7 +1,7 @@
 """Trees and other layers in a GeoPackage."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 from canopy.coordinates.crs import geopackage_crs, stored_wkt
 from canopy.core.trees import TreeTable
 from canopy.files.paths import PathLike
-from canopy.io.vector.arrow import arrow_bytes, arrow_column, as_points
+from canopy.io.vector.arrow import arrow_bytes, arrow_column
 from canopy.io.vector.ogr import pyogrio, writing
 from canopy.io.vector.styles import add_styles as add_styles
 
@@ -19,10 +19,6 @@ if TYPE_CHECKING:
 
 # GDAL stores this name as the standard's own entry for "no CRS".
 _NO_CRS = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]'
-
-
-def append_tops(path: PathLike, table: TreeTable, layer: str = "treetops") -> None:
-    append_trees(path, as_points(table), layer, "Point")
 
 
 def write_layer(path: PathLike, features: "GeoDataFrame", layer: str) -> None:
@@ -34,25 +30,50 @@ def write_layer(path: PathLike, features: "GeoDataFrame", layer: str) -> None:
     with writing(path), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         pyogrio.write_dataframe(features, path, **options)
-        _require_rows(path, layer, len(features))
+        _require_whole(path, layer, len(features))
 
 
-def append_trees(
-    path: PathLike, table: TreeTable, layer: str = "crowns", kind: str = "MultiPolygon"
-) -> None:
-    """Add the trees' outlines and columns. The first call creates the layer, even if empty."""
-    path, options, wkb = Path(path).absolute(), _options(layer, table.columns), table.outlines
+def write_trees(
+    path: PathLike, tables: Iterable[TreeTable], layer: str = "crowns", kind: str = "MultiPolygon"
+) -> int:
+    """Add one layer from one or more tables, a table at a time. Returns the number of rows.
+
+    They go as one stream, since GDAL indexes a new layer twice as fast as it does appended rows.
+    """
+    path, remaining = Path(path).absolute(), iter(tables)
+    first = next(remaining)
+    if not len(first):  # Rows show the types of the columns.
+        first = next(filter(len, remaining), first)
+    options, wkt = _options(layer, first.columns), stored_wkt(first.frame)
     geometry = options["layer_options"]["GEOMETRY_NAME"]
-    columns = [*map(arrow_column, table.columns.values()), arrow_bytes(wkb, pa.large_binary())]
-    batch = pa.Table.from_arrays(columns, [*table.columns, geometry])
-    wkt = stored_wkt(table.frame)
-    crs = _NO_CRS if wkt is None else geopackage_crs(wkt)
+    options |= {"geometry_name": geometry, "geometry_type": kind}
+    options["crs"] = _NO_CRS if wkt is None else geopackage_crs(wkt)
+    opening = _batch(first, geometry)
+    rows, failures = [len(first)], list[BaseException]()
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        yield opening
+        try:
+            for table in filter(len, remaining):
+                rows.append(len(table))
+                batch = _batch(table, geometry)
+                yield batch if batch.schema == opening.schema else batch.cast(opening.schema)
+        except (Exception, KeyboardInterrupt) as error:  # Arrow would pass on only its text.
+            failures.append(error)
+
     with writing(path):
-        exists = path.exists() and layer in pyogrio.list_layers(path)[:, 0]
-        earlier = pyogrio.read_info(path, layer=layer)["features"] if exists else 0
-        options |= {"geometry_name": geometry, "geometry_type": kind, "crs": crs}
-        pyogrio.write_arrow(batch, path, append=exists, **options)
-        _require_rows(path, layer, earlier + len(table))
+        stream = pa.RecordBatchReader.from_batches(opening.schema, batches())
+        pyogrio.write_arrow(stream, path, **options)
+        if failures:
+            raise failures[0]
+        _require_whole(path, layer, sum(rows))
+    return sum(rows)
+
+
+def _batch(table: TreeTable, geometry: str) -> pa.RecordBatch:
+    outlines = arrow_bytes(table.outlines, pa.large_binary())
+    columns = [*map(arrow_column, table.columns.values()), outlines]
+    return pa.RecordBatch.from_arrays(columns, [*table.columns, geometry])
 
 
 def _options(layer: str, columns: Iterable[object]) -> dict[str, Any]:
@@ -66,7 +87,10 @@ def _options(layer: str, columns: Iterable[object]) -> dict[str, Any]:
     return {"layer": layer, "driver": "GPKG", "dataset_options": version, "layer_options": own}
 
 
-def _require_rows(path: Path, layer: str, rows: int) -> None:
-    written = pyogrio.read_info(path, layer=layer, force_feature_count=True)["features"]
-    if written != rows:
+def _require_whole(path: Path, layer: str, rows: int) -> None:
+    """GDAL builds the index as the file closes, and pyogrio drops an error that comes then."""
+    facts = pyogrio.read_info(path, layer=layer, force_feature_count=True)
+    if (written := facts["features"]) != rows:
         raise OSError(f"{path.name} took {written} of {rows} features. Is the disk full?")
+    if not facts["capabilities"]["fast_spatial_filter"]:
+        raise OSError(f"{path.name} could not be given its spatial index. Is the disk full?")

@@ -1,6 +1,6 @@
 """All that a run has found, as it is read for writing. A new raster or layer is added here."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from canopy.mapping.stages.stitch_crowns import Trees
 
 _LARGEST_QUICKLOOK_CELLS = 2048
 _QUICKLOOK_DETAIL_CELLS = 600
+_POINT_LAYERS = ("treetops", "understorey")
 
 
 @dataclass(frozen=True)
@@ -70,16 +71,16 @@ class Results:
             rasters[f"steps/{step}"] = RasterResult(read, nodata.dtype.name, nodata.item())
         return rasters | {"crowns": RasterResult(self.trees.ids, "uint32", 0)}
 
-    def tables(self, place: int) -> Iterator[tuple[str, str, TreeTable]]:
-        """One tile's part of each layer, with the layer's name and its type of geometry."""
-        for layer in self.layers:
-            table = self.trees.table(place, layer)
-            if layer == "understorey":
-                yield layer, "Point", as_points(table)
-                continue
-            yield layer, "MultiPolygon", table
-            if layer == "crowns":
-                yield "treetops", "Point", as_points(table)
+    @property
+    def geometry_types(self) -> dict[str, str]:
+        """Of each layer that is written."""
+        names = [self.layers[0], "treetops", *self.layers[1:]]
+        return {name: "Point" if name in _POINT_LAYERS else "MultiPolygon" for name in names}
+
+    def table(self, place: int, layer: str) -> TreeTable:
+        """One tile's part of a layer."""
+        table = self.trees.table(place, "crowns" if layer == "treetops" else layer)
+        return as_points(table) if layer in _POINT_LAYERS else table
 
     def draw(self, path: Path) -> None:
         window, title, scenes = self.extent, self.title, self.scenes

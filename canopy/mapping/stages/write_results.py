@@ -1,24 +1,17 @@
 """The last stage: workers write the results, each a whole file or all the files of one tile."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from canopy.core.grid import Grid
-from canopy.core.trees import TreeTable
 from canopy.mapping.stages.results import Results
 from canopy.survey.shelf import by_position, cell_count
 from canopy.survey.staged_run import Run
 from canopy.survey.store import RESULTS, StoreWriter
 from canopy.tiled.result_files import GEOPACKAGE
-
-# Each append opens the GeoPackage several times, so small tiles go in together.
-_LEAST_APPENDED_ROWS = 5_000
 
 Task = Callable[[Results, StoreWriter], None]
 
@@ -54,34 +47,14 @@ def _do(results: Results, task: Task, store: StoreWriter) -> None:
 
 def _write_geopackage(results: Results, store: StoreWriter) -> None:
     # pyogrio brings a second GDAL, whose 30 MB would add to every earlier stage's peak.
-    from canopy.io.vector.layers import add_styles, append_trees
+    from canopy.io.vector.layers import add_styles, write_trees
 
-    path, rows = store.result(GEOPACKAGE), Counter[str]()
-    held: dict[tuple[str, str], list[TreeTable]] = defaultdict(list)
-    last = len(results.trees.claims.tiles) - 1
-    for place in range(last + 1):
-        for layer, kind, table in results.tables(place):
-            held[layer, kind].append(table)
-            rows[layer] += len(table)
-        if (
-            place == last
-            or sum(len(t) for each in held.values() for t in each) >= _LEAST_APPENDED_ROWS
-        ):
-            for (layer, kind), tables in held.items():
-                append_trees(path, _joined(tables), layer, kind)
-            held.clear()
-    add_styles(path)
-    store.notes["rows"] = rows
-
-
-def _joined(tables: list[TreeTable]) -> TreeTable:
-    tables = [table for table in tables if len(table)] or tables
-    columns = {
-        name: np.concatenate([t.columns[name] for t in tables]) for name in tables[0].columns
+    path, places = store.result(GEOPACKAGE), range(len(results.trees.claims.tiles))
+    store.notes["rows"] = {
+        layer: write_trees(path, (results.table(place, layer) for place in places), layer, kind)
+        for layer, kind in results.geometry_types.items()
     }
-    return replace(
-        tables[0], columns=columns, outlines=np.concatenate([t.outlines for t in tables])
-    )
+    add_styles(path)
 
 
 def _write_raster(name: str, results: Results, store: StoreWriter) -> None:
@@ -99,8 +72,8 @@ def _write_tile(place: int, results: Results, store: StoreWriter) -> None:
     stem = _stem(results, place)
     store.notes["layers"] = {
         layer: write_partition(store.result(f"{layer}.parquet/{stem}.parquet"), table, kind)
-        for layer, kind, table in results.tables(place)
-        if len(table) or place == 0  # An empty layer keeps its columns.
+        for layer, kind in results.geometry_types.items()
+        if len(table := results.table(place, layer)) or place == 0  # An empty layer has columns.
     }
     if part := results.extent.intersection(tile):
         for name, raster in results.rasters.items():
