@@ -32,14 +32,16 @@ def height_layers(chm: Raster, grid: Grid, stretch: float = 1.0) -> np.ndarray:
     if isinstance(chm, PointChm):
         ratio, first = grid.cell_m / chm.grid.cell_m, (chm.grid.first_row, chm.grid.first_col)
         rows, cols = grid.first_row + np.arange(grid.rows), grid.first_col + np.arange(grid.cols)
-        returns = chm.unpacked()
-        for layer, (south, east) in zip(layers[4:], np.ndindex(2, 2), strict=True):
-            places = (rows + 0.25 + south / 2) * ratio, (cols + 0.25 + east / 2) * ratio
-            nearest = nearest_heights(returns, *places, first, _RETURN_REACH_CELLS * ratio)
-            layers[3] += np.float32(0.25) * (nearest == nearest)
-            _ease(nearest * per_m - height, layer)
+        returns, halves = chm.unpacked(), (rows[:, None] + [0.25, 0.75]).ravel() * ratio
+        for east in range(2):
+            places = halves, (cols + 0.25 + east / 2) * ratio
+            both = nearest_heights(returns, *places, first, _RETURN_REACH_CELLS * ratio)
+            for nearest, layer in zip((both[::2], both[1::2]), layers[4 + east :: 2], strict=True):
+                layers[3] += np.float32(0.25) * (nearest == nearest)
+                _ease(nearest * per_m - height, layer)
+                # NaN becomes 0. A mask would be true at random, and several times as slow.
+                np.add(np.fmax(layer, 0), np.fmin(layer, 0), out=layer)
     np.copyto(layers, 0, where=np.isnan(height))
-    np.copyto(layers[4:], 0, where=np.isnan(layers[4:]))
     return layers
 
 
