@@ -13,12 +13,20 @@ from canopy.core.raster import Image, Raster
 from canopy.detector.height_layers import LAYERS_REACH_CELLS, height_layers
 from canopy.detector.image_layers import Tone
 from canopy.detector.models import INPUTS, Kind, Model
-from canopy.detector.outputs import BLOCK_CELLS, CENTRE, COVER, INSIDE, REACH_CELLS, SIDES
+from canopy.detector.outputs import (
+    BLOCK_CELLS,
+    CENTRE,
+    COVER,
+    INSIDE,
+    OWN_REACH_CELLS,
+    REACH_CELLS,
+    SIDES,
+)
 from canopy.detector.rescale import rescaled
 from canopy.kernels.runtime import in_threads
 
-# Pieces bound the memory of the networks' inner layers.
-_PIECE_BLOCKS: dict[Kind, int] = {"heights": 60, "image": 80, "fused": 56}
+# Pieces bound the memory of the networks' inner layers. These count their surroundings too.
+_PIECE_CELLS: dict[Kind, int] = {"heights": 350_000, "image": 590_000, "fused": 335_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +54,10 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], lens: Lens) -> CrownM
     chances = np.full((3, *grid.shape), np.nan, np.float32)
     log_sides = np.zeros((4, *grid.shape), np.float16)
     names = dict.fromkeys(name for kind in models for name in INPUTS[kind])
+    reach = max(OWN_REACH_CELLS[kind] for kind in models)
 
     def run(piece: Grid) -> None:
-        window = _window(piece)
+        window = _window(piece, reach)
         layers = {name: _layers(name, scene, window, lens) for name in names}
         has = {name: _has_data(name, layers[name])[piece.slices_in(window)] for name in names}
         left = np.ones(piece.shape, np.bool_)
@@ -58,17 +67,18 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], lens: Lens) -> CrownM
                 continue
             left &= ~cells
             part = _around(cells, piece)
-            maps = model({n: _cropped(layers[n], window, _window(part)) for n in INPUTS[kind]})
-            maps, cells = maps[:, *part.slices_in(_window(part))], cells[part.slices_in(piece)]
+            seen = _window(part, reach)
+            maps = model({name: _cropped(layers[name], window, seen) for name in INPUTS[kind]})
+            maps, cells = maps[:, *part.slices_in(seen)], cells[part.slices_in(piece)]
             place = part.slices_in(grid)
             np.copyto(chances[:, *place], _chance(maps[[CENTRE, INSIDE, COVER]]), where=cells)
             np.copyto(log_sides[:, *place], maps[SIDES], where=cells, casting="same_kind")
 
-    in_threads(
-        run, _pieces(_in_full_view(grid, scene), min(map(_PIECE_BLOCKS.__getitem__, models)))
-    )
-    for model in models.values():
-        model.free_memory()
+    most_cells = min(_PIECE_CELLS[kind] for kind in models)
+    in_threads(run, _pieces(_in_full_view(grid, scene), most_cells, reach))
+    if grid.rows * grid.cols > most_cells / 10:  # The next small plot can use what this one took.
+        for model in models.values():
+            model.free_memory()
     centre, inside, cover = (Raster(layer, grid) for layer in chances)
     return CrownMaps(centre, inside, cover, log_sides)
 
@@ -86,14 +96,27 @@ def _in_full_view(grid: Grid, scene: Scene) -> Grid:
     return grid.window(top, left, rows, cols) if min(rows, cols) > 0 else grid
 
 
-def _pieces(grid: Grid, most_blocks: int) -> Iterator[Grid]:
-    blocks, spans = _whole_blocks(grid), []
-    for cells in blocks.shape:
-        length = cells // BLOCK_CELLS
-        count = math.ceil(length / most_blocks)
-        spans.append(pairwise([BLOCK_CELLS * (length * i // count) for i in range(count + 1)]))
+def _pieces(grid: Grid, most_cells: int, reach_cells: int) -> Iterator[Grid]:
+    blocks = _whole_blocks(grid)
+    lengths = blocks.rows // BLOCK_CELLS, blocks.cols // BLOCK_CELLS
+    counts = _cheapest_cut(*lengths, most_cells // BLOCK_CELLS**2, 2 * reach_cells // BLOCK_CELLS)
+    spans = (
+        pairwise([BLOCK_CELLS * (length * i // count) for i in range(count + 1)])
+        for length, count in zip(lengths, counts, strict=True)
+    )
     for (top, bottom), (left, right) in product(*spans):
         yield grid.intersection(blocks.window(top, left, bottom - top, right - left)) or grid
+
+
+def _cheapest_cut(rows: int, cols: int, most: int, rim: int) -> tuple[int, int]:
+    """How many parts each way see the least twice, if each gains `rim` and holds `most` at most."""
+    cuts = []
+    for down in range(1, rows + 1):
+        widest = most // (math.ceil(rows / down) + rim) - rim
+        if widest > 0:
+            across = math.ceil(cols / widest)
+            cuts.append(((rows + down * rim) * (cols + across * rim), down, across))
+    return min(cuts)[1:]
 
 
 def _whole_blocks(grid: Grid) -> Grid:
@@ -103,9 +126,9 @@ def _whole_blocks(grid: Grid) -> Grid:
     return grid.window(-top, -left, rows, cols)
 
 
-def _window(grid: Grid) -> Grid:
+def _window(grid: Grid, reach_cells: int) -> Grid:
     """All that the networks see of a grid's surroundings, with or without data."""
-    return _whole_blocks(grid).padded(REACH_CELLS * grid.cell_m)
+    return _whole_blocks(grid).padded(reach_cells * grid.cell_m)
 
 
 def _around(cells: np.ndarray, grid: Grid) -> Grid:

@@ -10,7 +10,9 @@ SIDE_UNIT_CELLS = 4.0
 # The networks were fitted on cells of about this size.
 USUAL_CELL_M = 0.5
 BLOCK_CELLS = 8  # one cell of the coarsest level
-REACH_CELLS = 64  # beyond whole blocks
+# How far beyond whole blocks each network looks, and the furthest.
+OWN_REACH_CELLS = {"heights": 56, "image": 56, "fused": 64}
+REACH_CELLS = max(OWN_REACH_CELLS.values())
 
 
 def image_cell_m(pixel_m: float) -> float:

@@ -15,7 +15,7 @@ from canopy.detector.apexes import topped_at_apexes
 from canopy.detector.height_layers import HEIGHT_LAYERS
 from canopy.detector.image_layers import IMAGE_LAYERS, Tone
 from canopy.detector.models import INPUTS, shipped_model
-from canopy.detector.outputs import BLOCK_CELLS, REACH_CELLS
+from canopy.detector.outputs import BLOCK_CELLS, OWN_REACH_CELLS, REACH_CELLS
 from canopy.detector.rescale import rescaled
 from tests.conftest import ROOT
 from tests.segment.drawn import cells_of, crowns, picture_of, surface
@@ -56,10 +56,11 @@ def test_onnx_runtime_agrees_with_the_pytorch_twin_that_learns(kind):
 def test_a_change_is_felt_no_further_than_the_reach(kind):
     layers, first = layers_of(BLOCK_CELLS, 200), 12 * BLOCK_CELLS
     before = shipped_model(kind)(layers)
-    layers["heights"][:, :, first : first + BLOCK_CELLS] += 500
-    layers["image"][:, :, 2 * first : 2 * (first + BLOCK_CELLS)] += 500
+    layers["heights"][:, :, first : first + BLOCK_CELLS] += 5e6
+    layers["image"][:, :, 2 * first : 2 * (first + BLOCK_CELLS)] += 5e6
     felt = np.flatnonzero((shipped_model(kind)(layers) != before).any(axis=(0, 1)))
-    assert REACH_CELLS / 2 < max(first - felt[0], felt[-1] + 1 - first - BLOCK_CELLS) <= REACH_CELLS
+    furthest = max(first - felt[0], felt[-1] + 1 - first - BLOCK_CELLS)
+    assert 0 <= OWN_REACH_CELLS[kind] - furthest < BLOCK_CELLS
 
 
 @every_kind
@@ -70,7 +71,7 @@ def test_pieces_do_not_show(kind, monkeypatch):
     lens = crown_maps.Lens(0.5, tone=Tone(exposure=1, saturation=1))
     given = scene, {kind: shipped_model(kind)}, lens
     whole = crown_maps.crown_maps(*given)
-    monkeypatch.setitem(crown_maps._PIECE_BLOCKS, kind, 8)
+    monkeypatch.setitem(crown_maps._PIECE_CELLS, kind, (64 + 2 * REACH_CELLS) ** 2)
     pieced = crown_maps.crown_maps(*given)
     np.testing.assert_array_equal(pieced.centre.values, whole.centre.values)
     np.testing.assert_array_equal(pieced.log_sides, whole.log_sides)
