@@ -7,7 +7,7 @@ A layer of voxels has a word instead, with a bit for each metre of one band of e
 
 import numpy as np
 
-from canopy.kernels.runtime import kernel
+from canopy.kernels.runtime import Int, kernel
 
 EMPTY = np.iinfo(np.int64).min
 BLOCK_BITS = 7
@@ -52,9 +52,9 @@ class BlockStore:
             float(self.sign),
             float(self._bottom_m),
         )
-        done = 0
+        done: Int = 0
         for _ in range(most_blocks + 1):
-            done, block_id = _fold(done, *points, self._ids, self._slots, self.blocks)
+            done, block_id = _fold(done, *points, self._ids, self._slots, self.blocks.ravel())
             if done == len(x):
                 return True
             self._allocate(block_id)
@@ -63,7 +63,7 @@ class BlockStore:
     def _allocate(self, block_id: int) -> None:
         slot = len(self.corners)
         if slot == len(self.blocks):
-            grown = np.empty((2 * slot + 1, BLOCK_CELLS, BLOCK_CELLS), np.int64)
+            grown = np.empty((4 * slot + 4, BLOCK_CELLS, BLOCK_CELLS), np.int64)
             grown[:slot] = self.blocks
             self.blocks = grown
         self.blocks[slot] = EMPTY
@@ -97,7 +97,7 @@ def coarsened(keys: np.ndarray, factor: int) -> np.ndarray:
 
 @kernel
 def _fold(
-    start: int,
+    start: Int,
     x: np.ndarray,
     y: np.ndarray,
     z: np.ndarray,
@@ -107,18 +107,18 @@ def _fold(
     bottom_m: float,
     ids: np.ndarray,
     slots: np.ndarray,
-    blocks: np.ndarray,
-) -> tuple[int, int]:
+    keys: np.ndarray,
+) -> tuple[Int, int]:
     """Stop at the first point whose block is missing, and return its index and that block."""
     current, slot = EMPTY, 0
-    for i in range(start, len(x)):
-        level = z[i] + 0.5 / STEPS - bottom_m
-        if ranks[i] == 0 or (sign == VOXELS and not 0 <= level < BAND_LEVELS):
+    for i in range(np.uint64(start), np.uint64(len(x))):
+        across, down, up, rank = x[i], y[i], z[i], ranks[i]
+        level = up + 0.5 / STEPS - bottom_m
+        is_sane = (abs(across) < FARTHEST_M) & (abs(down) < FARTHEST_M) & (abs(up) < HIGHEST_M)
+        if not is_sane or rank == 0 or (sign == VOXELS and not 0 <= level < BAND_LEVELS):
             continue
-        if not (abs(x[i]) < FARTHEST_M and abs(y[i]) < FARTHEST_M and abs(z[i]) < HIGHEST_M):
-            continue
-        south = np.int64(np.floor(0.5 - y[i] * steps_per_m))
-        east = np.int64(np.floor(0.5 + x[i] * steps_per_m))
+        south = np.int64(np.floor(0.5 - down * steps_per_m))
+        east = np.int64(np.floor(0.5 + across * steps_per_m))
         row, col = south >> STEP_BITS, east >> STEP_BITS
         block_id = int(((row >> BLOCK_BITS) << 32) + (col >> BLOCK_BITS))
         if block_id != current:
@@ -130,16 +130,17 @@ def _fold(
                 else:
                     high = middle
             if low == len(ids) or ids[low] != block_id:
-                return i, block_id
+                return np.int64(i), block_id
             current, slot = block_id, slots[low]
         row, col = row & (BLOCK_CELLS - 1), col & (BLOCK_CELLS - 1)
+        cell = np.uint64((slot * BLOCK_CELLS + row) * BLOCK_CELLS + col)
         if sign == VOXELS:
-            blocks[slot, row, col] |= np.int64(1) << np.int64(level)
+            keys[cell] |= np.int64(1) << np.int64(level)
             continue
-        height = np.int64(sign * np.floor(z[i] * STEPS + 0.5)) + HEIGHT_ZERO
+        height = np.int64(sign * np.floor(up * STEPS + 0.5)) + HEIGHT_ZERO
         position = ((south & (STEPS - 1)) << STEP_BITS) | (east & (STEPS - 1))
-        key = (np.int64(ranks[i]) << RANK_SHIFT) | (height << HEIGHT_SHIFT) | position
-        blocks[slot, row, col] = max(blocks[slot, row, col], key)
+        key = (np.int64(rank) << RANK_SHIFT) | (height << HEIGHT_SHIFT) | position
+        keys[cell] = max(keys[cell], key)
     return len(x), 0
 
 

@@ -44,7 +44,7 @@ def krige(
 
     def band(start: int, stop: int) -> None:
         most = 8 * _PER_OCTANT
-        scratch = np.empty((5, most)), np.empty((most, most))
+        scratch = np.empty((6, most)), np.empty((most, most))
         _krige_blocks(start, stop, z, south, east, wanted, *search, table, *scratch, out)
 
     in_bands(band, -(-z.shape[0] // BLOCK), least=16)
@@ -94,8 +94,13 @@ def nearest_by_octant(
 
 
 @kernel
-def _semivariance(table: np.ndarray, south: float, east: float) -> float:
-    steps = np.sqrt(south * south + east * east) * _TABLE_STEPS
+def _steps(south: float, east: float) -> float:
+    """A distance, as a place in the table of semivariances."""
+    return np.sqrt(south * south + east * east) * _TABLE_STEPS
+
+
+@kernel
+def _looked_up(table: np.ndarray, steps: float) -> float:
     below = np.uint32(steps)
     return table[below] + (steps - below) * (table[below + np.uint32(1)] - table[below])
 
@@ -107,18 +112,17 @@ def _solve_dual(count: int, samples: np.ndarray, table: np.ndarray, matrix: np.n
     Increments from the last sample remove the unbiasedness constraint and leave a positive
     definite system. A sample that adds nothing to the others gets no weight.
     """
-    last = count - 1
+    last, south, east, z = count - 1, samples[0], samples[1], samples[2]
+    weights, to_last, steps = samples[3], samples[4], samples[5]
     for i in range(last):
-        samples[4, i] = _semivariance(
-            table, samples[0, i] - samples[0, last], samples[1, i] - samples[1, last]
-        )
-        samples[3, i] = samples[2, i] - samples[2, last]
-        matrix[i, i] = 2 * samples[4, i]
+        to_last[i] = _looked_up(table, _steps(south[i] - south[last], east[i] - east[last]))
+        weights[i] = z[i] - z[last]
+        matrix[i, i] = 2 * to_last[i]
+        down, across, own = south[i], east[i], to_last[i]
         for j in range(i):
-            between = _semivariance(
-                table, samples[0, i] - samples[0, j], samples[1, i] - samples[1, j]
-            )
-            matrix[i, j] = samples[4, i] + samples[4, j] - between
+            steps[j] = _steps(down - south[j], across - east[j])
+        for j in range(i):
+            matrix[i, j] = own + to_last[j] - _looked_up(table, steps[j])
     for k in range(last - 1, -1, -1):
         inverse = 1 / matrix[k, k] if matrix[k, k] > _LEAST_PIVOT else 0.0
         matrix[k, k] = inverse
@@ -154,7 +158,7 @@ def _krige_blocks(
     matrix: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    quota = len(matrix) // 8
+    quota, steps, sums = len(matrix) // 8, samples[5], np.empty(BLOCK * BLOCK)
     for top in range(start * BLOCK, stop * BLOCK, BLOCK):
         for left in range(0, z.shape[1], BLOCK):
             rows, cols = min(BLOCK, z.shape[0] - top), min(BLOCK, z.shape[1] - left)
@@ -168,11 +172,14 @@ def _krige_blocks(
             if count == 0:
                 continue
             constant = _solve_dual(count, samples, table, matrix)
+            # A sample at a time, so that the cells' sums do not wait for one another.
+            sums[:] = constant
+            for i in range(count):
+                down, across, weight = samples[0, i], samples[1, i], samples[3, i]
+                for cell in range(BLOCK * BLOCK):
+                    steps[cell] = _steps(down - cell // BLOCK - 0.5, across - cell % BLOCK - 0.5)
+                for cell in range(BLOCK * BLOCK):
+                    sums[cell] -= weight * _looked_up(table, steps[cell])
             for row in range(rows):
                 for col in range(cols):
-                    value = constant
-                    for i in range(count):
-                        value -= samples[3, i] * _semivariance(
-                            table, samples[0, i] - row - 0.5, samples[1, i] - col - 0.5
-                        )
-                    out[top + row, left + col] = value
+                    out[top + row, left + col] = sums[row * BLOCK + col]

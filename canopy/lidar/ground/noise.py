@@ -6,6 +6,7 @@ occupied cells, so they hold at any pulse density.
 
 import numpy as np
 
+from canopy.kernels.morphology import dilation
 from canopy.kernels.neighbours import count_above, local_planes
 from canopy.kernels.octagon import dilate_octagon
 from canopy.lidar.returns import Returns
@@ -66,19 +67,27 @@ def find_pits(lowest: Returns) -> np.ndarray:
     a few deep returns are all that was seen of the ground.
     """
     z, depth = lowest.z, -lowest.z
-    planes = local_planes(z, z, lowest.south, lowest.east, _SMOOTH_RADIUS_M)
-    smooth = np.where(np.maximum(np.abs(planes.rise), planes.scatter) < _SMOOTH_M, z, np.nan)
     most = int(1 + _PIT_SHARE * (2 * _RADIUS_M + 1) ** 2)
-    cells = np.flatnonzero(lowest.present)
+    cells, smooth = np.flatnonzero(lowest.present), None
     for _ in range(_PIT_ROUNDS):
         levels = depth.ravel()[cells] - _PIT_DEPTH_M
         near = count_above(depth, cells, levels, _RADIUS_M, enough=most + 1)
         cells, near = cells[near <= most], near[near <= most]
+        smooth = _smooth_around(lowest, cells) if smooth is None else smooth
         few = near <= 1 + _PIT_SHARE * count_above(smooth, cells, -np.inf, _RADIUS_M)
         witnessed = count_above(z, cells, -np.inf, _RADIUS_M) > _LEAST_WITNESSES
         depth.flat[cells[few & witnessed]] = np.nan
     depth.flat[_abysses(z)] = np.nan
     return lowest.present & np.isnan(depth)
+
+
+def _smooth_around(lowest: Returns, cells: np.ndarray) -> np.ndarray:
+    """The heights of the returns near these flat indices that lie on a smooth surface."""
+    marks = np.full(lowest.z.shape, np.nan, np.float32)
+    marks.flat[cells] = 0
+    z = lowest.z + dilation(marks, _RADIUS_M)
+    planes = local_planes(lowest.z, z, lowest.south, lowest.east, _SMOOTH_RADIUS_M)
+    return np.where(np.maximum(np.abs(planes.rise), planes.scatter) < _SMOOTH_M, z, np.nan)
 
 
 def _abysses(z: np.ndarray) -> np.ndarray:
