@@ -22,6 +22,7 @@ Block = tuple[int, int]
 _SMALLEST_OVERVIEW_CELLS = 512
 _UNCOMPRESSED_DRAFT_BYTES = 2**30
 _PROBE_BYTES = 2**16
+_CELL_BYTES = 8  # at most
 
 
 @contextmanager
@@ -79,7 +80,9 @@ def publish(
         options |= {"predictor": 1 if bits else 3 if kind.startswith("float") else 2}
         options |= {"bigtiff": "if_safer", "copy_src_overviews": overviews}
         options |= {"sparse_ok": blocks is not None}
-        rasterio.shutil.copy(draft.absolute(), path.absolute(), driver="GTiff", **options)
+        # GDAL skips a swath only if all of it is empty, and would take the whole width.
+        with rasterio.Env(**({} if overviews else {"GDAL_SWATH_SIZE": _CELL_BYTES * side**2})):
+            rasterio.shutil.copy(draft.absolute(), path.absolute(), driver="GTiff", **options)
         _require_room(path, path)
         if not _holds(path, blocks):
             raise _not_whole(path)

@@ -23,7 +23,7 @@ _BLOCK_SIDES = (256, 512, 1024, 2048)
 # A TIFF lists every block, stored or not, so a wide extent takes larger ones.
 _USUAL_BLOCKS, _MOST_BLOCKS = 250_000, 30_000_000
 # Overviews cost time for empty land too, so a few plots that lie far apart go without.
-_FREE_OVERVIEW_CELLS, _MOST_CELLS_PER_STORED_CELL = 50_000_000, 30
+_FREE_OVERVIEW_CELLS, _MOST_CELLS_PER_WRITTEN_CELL = 5_000_000, 30
 
 
 class MosaicWriter:
@@ -46,6 +46,7 @@ class MosaicWriter:
         self._dtype, self._unit = np.dtype(dtype), unit
         self._side = _block_side(self._path, grid)
         self._blocks: set[cog.Block] = set()
+        self._written_cells = 0
 
     def __enter__(self) -> Self:
         grid, per_unit = self._grid, self._grid.frame.metres_per_unit
@@ -82,13 +83,14 @@ class MosaicWriter:
         # Closed at once, so that no block waits in the cache, which all threads share.
         with cog.writing(self._path), cog.open_tiff(self._draft, "r+") as draft:
             draft.write(values[None], window=Window.from_slices(rows, cols))
+        self._written_cells += values.size
         is_data = ~np.isnan(values) if math.isnan(self._nodata) else values != self._nodata
         spans = product(_spans(rows, self._side), _spans(cols, self._side))
         self._blocks |= {(r, c) for (r, down), (c, along) in spans if is_data[down, along].any()}
 
     def _publish(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None:
-            worth_cells = _MOST_CELLS_PER_STORED_CELL * len(self._blocks) * self._side**2
+            worth_cells = _MOST_CELLS_PER_WRITTEN_CELL * self._written_cells
             overviews = math.prod(self._grid.shape) <= max(worth_cells, _FREE_OVERVIEW_CELLS)
             cog.publish(self._draft, self._path, self._blocks, overviews)
 
