@@ -16,7 +16,7 @@ from canopy.survey.islands import Islands
 
 _LARGEST_TILE_CELLS = 2048
 _LARGEST_TILE_M = 1024.0  # Returns stay finely gridded, whatever the output's cell size.
-_WORTH_HALVING_CELLS = 1_500_000
+_WORTH_HALVING_CELLS, _WORTH_HALVING_M2 = 1_500_000, 375_000
 _SAMPLE_SIDE_M = 200.0
 _LARGEST_SAMPLE_CELLS = 1024
 _FULL_SAMPLES = 4
@@ -102,7 +102,8 @@ def require_tiles_fit(tiles: Iterable[Grid], halo_m: float) -> None:
 def _default_tile_shape(extent: Grid) -> tuple[int, int]:
     longest = min(_LARGEST_TILE_CELLS, math.ceil(_LARGEST_TILE_M / extent.cell_m))
     rows, cols = (_even_part(side, longest) for side in extent.shape)
-    if (rows, cols) == extent.shape and rows * cols >= _WORTH_HALVING_CELLS:
+    least_cells = min(_WORTH_HALVING_CELLS, _WORTH_HALVING_M2 / extent.cell_m**2)
+    if (rows, cols) == extent.shape and rows * cols >= least_cells:
         # Many steps use one core, so two halves side by side beat one tile despite their halos.
         return math.ceil(rows / 2), cols
     return rows, cols
