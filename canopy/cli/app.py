@@ -72,9 +72,11 @@ def main(argv: list[str]) -> int:
 def run() -> None:
     """The console script."""
     # Imports make a million objects that never die. Searching them for cycles takes half a second.
-    gc.set_threshold(200_000)
+    gc.set_threshold(2_000_000)
     # No matrix here is large, and idle BLAS threads spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A thread that comes back from a kernel would wait 5 ms for one that imports.
+    sys.setswitchinterval(1e-3)
     tune_allocator()
     status = main(sys.argv[1:])
     gc.freeze()

@@ -4,8 +4,8 @@ import ctypes
 import os
 import sys
 
-# Large arrays go back to the system when freed, and small ones are reused without page faults.
-TUNING = {"MALLOC_MMAP_THRESHOLD_": 4 * 2**20, "MALLOC_TOP_PAD_": 16 * 2**20}
+# A task reuses its arrays' memory without page faults, and gives it back when it ends.
+TUNING = {"MALLOC_MMAP_THRESHOLD_": 32 * 2**20, "MALLOC_TOP_PAD_": 64 * 2**20}
 _MALLOPT_CODES = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TOP_PAD_": -2}
 
 

@@ -14,8 +14,8 @@ from canopy.core.trees import TreeTable
 from canopy.files.atomic import whole_file
 from canopy.files.paths import PathLike
 from canopy.inventory.named_equations import DEFAULTS, LogError
-from canopy.io.vector.features import in_map_units
 from canopy.io.vector.arrow import as_points
+from canopy.io.vector.features import in_map_units
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.run_record import files_of, read_run

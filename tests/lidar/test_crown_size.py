@@ -76,3 +76,13 @@ def test_the_savanna_model_is_what_its_script_fits(real_data):
     for alpha in (0.5, 0.1):
         expected_m = fitted.diameter_m(heights_m, alpha)
         assert stored.diameter_m(heights_m, alpha) == pytest.approx(expected_m, rel=0.06)
+
+
+@pytest.mark.parametrize("count", [900, 1_002, 3_126])
+@pytest.mark.parametrize("alpha", [1e-6, 0.01, 0.3, 0.9])
+def test_a_large_fit_has_students_limits_too(count, alpha):
+    model = CrownSizeModel(tree_count=count)
+    height_m = np.exp(model.log_height_mean)
+    spread = model.residual_sd * np.sqrt(1 + 1 / count)
+    below = np.log(model.diameter_m(height_m, alpha) / model.diameter_m(height_m))
+    assert below / spread == pytest.approx(stats.t.ppf(alpha, count - 2), rel=1e-9)
