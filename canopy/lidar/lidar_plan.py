@@ -1,8 +1,9 @@
 """Make every automatic choice once for the survey, from a few sample windows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 
@@ -77,10 +78,11 @@ def plan_lidar(
     `counts` is the gridder's, for the whole survey.
     """
     samples = [grids for grids in samples if "highest" in grids]
-    is_dense = _occupancy(samples, max(resolution_m or 0, FINEST_CELL_M)) > _DENSE_OCCUPANCY
+    occupancy_at = cache(partial(_occupancy, samples))
+    is_dense = occupancy_at(max(resolution_m or 0, FINEST_CELL_M)) > _DENSE_OCCUPANCY
     is_skin = is_dense and not counts.get("early_returns")
     if has_dem:
-        cell_m = _cell_m(samples, resolution_m)
+        cell_m = _cell_m(occupancy_at, resolution_m)
         return LidarPlan(options=options, cell_m=cell_m, ground="dem", is_skin=is_skin)
     source = _ground_source(samples, options, counts)
 
@@ -99,7 +101,7 @@ def plan_lidar(
     if source != "normalized":
         doubt_hidden_ground(samples, grounds, is_dense)
     variogram = Variogram() if source == "normalized" else fit_variogram(grounds)
-    cell_m = _cell_m(samples, resolution_m)
+    cell_m = _cell_m(occupancy_at, resolution_m)
     return LidarPlan(
         options=options, cell_m=cell_m, ground=source, variogram=variogram, is_skin=is_skin
     )
@@ -143,16 +145,16 @@ def _lies_at_zero(elevations: np.ndarray) -> bool:
     return bool(median < 0.1 and nearly_all < 0.75)
 
 
-def _cell_m(samples: Sequence[ReturnGrids], resolution_m: float | None) -> float:
+def _cell_m(occupancy_at: Callable[[float], float], resolution_m: float | None) -> float:
     """The user's, or the finest of 0.5, 1 and 2 m at which enough cells hold a return."""
     if resolution_m is None:
-        fine = (m for m in (FINEST_CELL_M, 1.0) if _occupancy(samples, m) >= _LEAST_OCCUPANCY)
+        fine = (m for m in (FINEST_CELL_M, 1.0) if occupancy_at(m) >= _LEAST_OCCUPANCY)
         cell_m = next(fine, _COARSEST_CELL_M)
     else:
         cell_m = resolution_m
-    if (occupancy := _occupancy(samples, cell_m)) >= _LEAST_USABLE_OCCUPANCY:
+    if (occupancy := occupancy_at(cell_m)) >= _LEAST_USABLE_OCCUPANCY:
         return cell_m
-    if _occupancy(samples, _COARSEST_CELL_M) < _LEAST_USABLE_OCCUPANCY:
+    if occupancy_at(_COARSEST_CELL_M) < _LEAST_USABLE_OCCUPANCY:
         # No share is given: only land near returns is counted, which flatters a scattered cloud.
         area_m2 = _COARSEST_CELL_M**2 / _LEAST_USABLE_OCCUPANCY
         warn(
