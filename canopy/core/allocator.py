@@ -4,8 +4,8 @@ import ctypes
 import os
 import sys
 
-# A task reuses its arrays' memory without page faults, and gives it back when it ends.
-TUNING = {"MALLOC_MMAP_THRESHOLD_": 12 * 2**20, "MALLOC_TOP_PAD_": 16 * 2**20}
+# A whole tile's arrays go back to the system when freed. Smaller ones are reused without faults.
+TUNING = {"MALLOC_MMAP_THRESHOLD_": 12 * 2**20, "MALLOC_TOP_PAD_": 32 * 2**20}
 _MALLOPT_CODES = {"MALLOC_MMAP_THRESHOLD_": -3, "MALLOC_TOP_PAD_": -2}
 
 

@@ -1,5 +1,7 @@
 """Ctrl-C reaches every process of the terminal. The main one alone decides how to stop."""
 
+import atexit
+import gc
 import signal
 import threading
 from collections.abc import Iterator
@@ -10,6 +12,7 @@ from multiprocessing import resource_tracker
 def dask_setup(worker: object) -> None:
     """Run by each worker process of the local cluster."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    atexit.register(gc.freeze)  # The run would wait while the worker searched itself for cycles.
 
 
 @contextmanager
