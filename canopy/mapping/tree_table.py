@@ -8,7 +8,7 @@ from pandas import DataFrame
 
 from canopy.core.errors import InputError, warn
 from canopy.io.vector.layer_reader import Layer, open_layers
-from canopy.tiled.partitions import open_partitions
+from canopy.tiled.partition_reader import open_partitions
 from canopy.tiled.result_files import holds_tiles, trees_file
 from canopy.tiled.result_layers import result_layers
 

@@ -16,7 +16,7 @@ from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_metres, read_as_stored
 from canopy.mapping import run_record
 from canopy.tables.delimited import find_column, number_column
-from canopy.tiled.partitions import open_partitions
+from canopy.tiled.partition_reader import open_partitions
 from canopy.tiled.result_files import GEOPACKAGE, holds_tiles, trees_file
 
 Layer: TypeAlias = PathLike | GeoDataFrame

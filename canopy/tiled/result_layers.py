@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from canopy.io.vector.layer_reader import Layer, open_layers
-from canopy.tiled.partitions import open_partitions
+from canopy.tiled.partition_reader import open_partitions
 from canopy.tiled.result_files import LAYERS, is_tiled, trees_file
 
 

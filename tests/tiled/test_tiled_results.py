@@ -9,7 +9,7 @@ import rasterio
 
 import canopy
 from canopy.cli import main
-from canopy.tiled import partitions
+from canopy.tiled import partition_reader
 from canopy.tiled.result_layers import result_layers
 from tests.io.validators import assert_valid
 from tests.mapping.surveys import crowns_of, write_points
@@ -45,7 +45,7 @@ def test_a_vrt_shows_the_single_raster(name, tiled, savanna_map):
 
 
 def test_a_box_picks_the_same_rows_in_batches_of_one_size(tiled, savanna_map, monkeypatch):
-    monkeypatch.setattr(partitions, "BATCH_ROWS", 4)
+    monkeypatch.setattr(partition_reader, "BATCH_ROWS", 4)
     crowns, layer = crowns_of(savanna_map), result_layers(tiled)["crowns"]
     box = (677_430.1, 4_255_530.1, 677_490.1, 4_255_590.1)
     wanted = sorted(crowns["tree_id"][~crowns.envelope.clip_by_rect(*box).is_empty])
