@@ -86,7 +86,7 @@ def calibrate(
             run = Run(Path(scratch), pool, _SHARES, progress)
             plots = grid_plots(run, job, reference, area)
             path = name_of(reference, "reference")
-            doubt_reference(plots.reference, plots.found_by(start.method), path)
+            doubt_reference(plots.reference, plots.found_at_start, path)
             with run.stage("search"):
                 result = run_trials(run, plots, trials)
             if result.fitted_f1 == 0:

@@ -75,7 +75,7 @@ class Plots:
         if self.areas is not None:
             return self.areas
         plots = referenced_plots(self.reference)
-        return widen_to_map(plots, self.reference, self.found_by(self.start).xy)
+        return widen_to_map(plots, self.reference, self.found_at_start.xy)
 
     @cached_property
     def _nearest(self) -> KDTree:
@@ -91,9 +91,10 @@ class Plots:
         counted = (hits, self.group_of, np.concatenate([hits, false]))
         return np.column_stack([np.bincount(g, minlength=self.group_of.max() + 1) for g in counted])
 
-    def found_by(self, method: Method) -> TreeSet:
-        """The trees that a method finds on and around all the plots."""
-        return self._predict(method, np.unique(self.plot_of))
+    @cached_property
+    def found_at_start(self) -> TreeSet:
+        """The trees that the starting method finds on and around all the plots."""
+        return self._predict(self.start, np.unique(self.plot_of))
 
     def nearest_trees(self, xy: np.ndarray) -> np.ndarray:
         return self._nearest.query(xy)[1]

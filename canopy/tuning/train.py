@@ -110,7 +110,7 @@ def train(
             run = Run(Path(scratch), pool, _SHARES, progress)
             plots = grid_plots(run, job, reference, area)
             has_scale, start = start.scale_m is not None, start.fitted(plots.survey.samples)
-            doubt_reference(plots.reference, plots.found_by(start), path)
+            doubt_reference(plots.reference, plots.found_at_start, path)
             _doubt_area(plots, reference, area)
             is_held_out = _held_out_groups(plots, seed, path)
             is_taught = ~is_held_out[plots.group_of]
