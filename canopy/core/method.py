@@ -13,6 +13,8 @@ from canopy.core.options import Options
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns, Treetops
 
+Needs = Literal["chm", "image", "either", "both"]
+
 
 class Camera(NamedTuple):
     """An image's own pixel size, and a way to read it on any grid."""
@@ -119,7 +121,7 @@ class Method(Options, ABC):
     """
 
     name: ClassVar[str]
-    needs: ClassVar[Literal["chm", "image", "either", "both"]]
+    needs: ClassVar[Needs]
     # Settings of the `[lidar]` table that belong to the method.
     lidar: ClassVar[dict[str, str]] = {}
 

@@ -1,9 +1,9 @@
 """The default method for heights."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
-from canopy.core.method import Scene
+from canopy.core.method import Needs, Scene
 from canopy.core.options import option
 from canopy.detector.crown_maps import Lens
 from canopy.detector.learned_method import LearnedMethod
@@ -16,7 +16,7 @@ class Adaptive(LearnedMethod):
     """A network reads each crown's centre and size from the heights, and a watershed grows it."""
 
     name: ClassVar[str] = "adaptive"
-    needs: ClassVar[Literal["chm", "image", "either", "both"]] = "chm"
+    needs: ClassVar[Needs] = "chm"
     kinds: ClassVar[tuple[Kind, ...]] = ("heights",)
 
     stretch: float = option(

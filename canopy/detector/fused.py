@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
-from canopy.core.method import Scene
+from canopy.core.method import Needs, Scene
 from canopy.core.options import option
 from canopy.detector.adaptive import Adaptive
 from canopy.detector.crown_maps import Lens
@@ -17,7 +17,7 @@ class Fused(Adaptive):
     """One network sees both heights and image. Where only one has data, its own network maps."""
 
     name: ClassVar[str] = "fused"
-    needs: ClassVar[Literal["chm", "image", "either", "both"]] = "both"
+    needs: ClassVar[Needs] = "both"
     kinds: ClassVar[tuple[Kind, ...]] = ("fused", "heights", "image")
 
     tone: Tone = option(Tone(), "The image's brightness and colour")

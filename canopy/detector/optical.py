@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from canopy.core.method import Scene
+from canopy.core.method import Needs, Scene
 from canopy.core.options import option
 from canopy.detector.crown_maps import Lens
 from canopy.detector.image_layers import Tone
@@ -21,7 +21,7 @@ class Optical(LearnedMethod):
     """A network reads each crown's centre and size from the image, and a watershed grows it."""
 
     name: ClassVar[str] = "optical"
-    needs: ClassVar[Literal["chm", "image", "either", "both"]] = "image"
+    needs: ClassVar[Needs] = "image"
     kinds: ClassVar[tuple[Kind, ...]] = ("image",)
 
     tone: Tone = option(Tone(), "The image's brightness and colour")

@@ -11,7 +11,7 @@ from geopandas import GeoDataFrame, points_from_xy
 from canopy.coordinates.crs import writable_wkt
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
-from canopy.core.method import Camera, Method, Scene
+from canopy.core.method import Camera, Method, Needs, Scene
 from canopy.core.points import PointCloud
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
@@ -97,7 +97,9 @@ def find_crowns(
     if image is not None:
         scene = replace(scene, tree_cover=settings.tree_cover(samples_of(scene)))
     crowns = crowns_on_terrain(settings.method.fitted(samples_of(scene)), scene, dem)
-    return crown_table(crowns.select(np.lexsort(crowns.tops[::-1])), scene, dem)
+    return crown_table(
+        crowns.select(np.lexsort(crowns.tops[::-1])), scene, dem, settings.method.needs
+    )
 
 
 def find_treetops(
@@ -142,8 +144,8 @@ def samples_of(scene: Scene) -> list[Scene]:
     return [_cropped(scene, window) for window in windows]
 
 
-def crown_table(crowns: Crowns, scene: Scene, dem: Raster | None) -> GeoDataFrame:
-    trees = measure(crowns, scene, dem)
+def crown_table(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) -> GeoDataFrame:
+    trees = measure(crowns, scene, dem, needs)
     columns = {"tree_id": np.arange(1, len(trees) + 1)} | trees.columns
     outlines = shapely.from_wkb(trees.outlines)
     return GeoDataFrame(columns, geometry=outlines, crs=writable_wkt(scene.grid.frame))

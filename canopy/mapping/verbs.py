@@ -106,7 +106,7 @@ def outline_crowns(labels: Raster, chm: Raster | None = None) -> GeoDataFrame:
         numbered, surface.with_values(np.nan_to_num(surface.values))
     )
     unknown = surface.with_values(np.zeros_like(surface.values))
-    table = crown_table(crowns, Scene(chm or unknown), None).assign(tree_id=names[1:])
+    table = crown_table(crowns, Scene(chm or unknown), None, "chm").assign(tree_id=names[1:])
     return table if chm else table.assign(height_m=np.nan)
 
 
@@ -161,7 +161,7 @@ def follow_crowns(
     shade = surface_of(valleys, network.valleys.grid)
     network = network._replace(valleys=shade.with_values(shade.values != 0))
     crowns = method.crowns_in(network, scene)
-    table = crown_table(crowns.select(np.lexsort(crowns.tops[::-1])), scene, None)
+    table = crown_table(crowns.select(np.lexsort(crowns.tops[::-1])), scene, None, "image")
     return table.drop(columns="mean_pan")
 
 

@@ -13,6 +13,7 @@ import shapely
 from PIL import Image
 
 import canopy
+from canopy.core.grid import Grid
 from tests.io.validators import assert_valid
 from tests.mapping.surveys import assert_no_overlap, crowns_of, raster_of
 
@@ -150,3 +151,13 @@ def test_results_plot_in_map_coordinates(savanna_map):
 @pytest.mark.parametrize("name", ["trees.gpkg", "crowns.tif", "chm.tif", "dem.tif"])
 def test_gdals_validators_pass_the_results(savanna_map, name):
     assert_valid(savanna_map / name)
+
+
+def test_an_unused_image_does_not_hide_the_edge_of_the_heights(sample_data):
+    rows, cols = np.mgrid[:60, :60]
+    cone = np.maximum(12 - np.hypot(rows - 30, cols - 30), 0).astype(np.float32)
+    cone[:, 34:] = np.nan
+    image = canopy.read_image(sample_data / "conifer_cir.tif")
+    grid = Grid.covering(image.grid.bounds, 0.5, image.grid.frame).window(20, 20, 60, 60)
+    crowns = canopy.find_crowns(canopy.Raster(cone, grid), image=image, method="adaptive")
+    assert crowns["on_edge"].tolist() == [True]

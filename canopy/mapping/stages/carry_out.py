@@ -36,7 +36,7 @@ def carry_out(job: Job, run: Run, drafts: Path) -> dict[str, Any]:
         extras = job.request.write_steps, job.request.understorey
         claims = claim_crowns(run, scenes, survey.tiles, methods, *extras)
     with run.stage("stitch"):
-        trees = stitch(run, scenes, claims, list(methods))
+        trees = stitch(run, scenes, claims, methods)
     layers, understorey = list(methods), None
     if job.request.metrics or job.request.understorey:
         from canopy.mapping.stages.take_inventory import take_inventory

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from canopy.core.grid import Frame, Grid
-from canopy.core.method import Method, Scene
+from canopy.core.method import Method, Needs, Scene
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.lidar.crowns.slope_correction import upright
@@ -66,10 +66,10 @@ def _claim_tile(
     steps: dict[str, Raster] = {}
     found = {main: crowns_on_terrain(main, scene.recording(steps) if with_steps else scene, dem)}
     if with_steps:
-        save_steps(store, steps, Raster(surveyed(scene, found[main]), scene.grid), tile)
+        save_steps(store, steps, Raster(surveyed(scene, main.needs), scene.grid), tile)
     if keeps_unwanted and scenes.guidance.bounds is not None:
         unwanted = _owned(found[main], tile, scenes, wanted=False)
-        save_table(store, UNWANTED, measure(unwanted, scene, dem))
+        save_table(store, UNWANTED, measure(unwanted, scene, dem, main.needs))
     for layer, method in methods.items():
         if method not in found:
             found[method] = crowns_on_terrain(method, scene.without_treetops(), dem)
@@ -80,7 +80,7 @@ def _claim_tile(
         store.add_array(f"{layer}/tops", np.array(crowns.tops, np.int64))
         store.notes[f"{layer}/own_columns"] = list(crowns.columns)
         store.notes[f"{layer}/is_smooth"] = crowns.is_smooth
-        save_table(store, layer, measure(crowns, scene, dem))
+        save_table(store, layer, measure(crowns, scene, dem, method.needs))
 
 
 def crowns_on_terrain(method: Method, scene: Scene, dem: Raster | None) -> Crowns:
@@ -112,8 +112,8 @@ def _with_input_rows(crowns: Crowns, given_xy: np.ndarray) -> Crowns:
     return replace(crowns, columns=crowns.columns | {"input_row": by_label[1:]})
 
 
-def measure(crowns: Crowns, scene: Scene, dem: Raster | None) -> TreeTable:
-    return measure_trees(crowns, scene.chm, dem, scene.image, surveyed(scene, crowns))
+def measure(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) -> TreeTable:
+    return measure_trees(crowns, scene.chm, dem, scene.image, surveyed(scene, needs))
 
 
 def save_table(store: StoreWriter, layer: str, table: TreeTable) -> None:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from canopy.core.grid import Grid
-from canopy.core.method import Camera, Method, Scene
+from canopy.core.method import Camera, Method, Needs, Scene
 from canopy.core.raster import Image, Raster
-from canopy.core.trees import Crowns, Treetops
+from canopy.core.trees import Treetops
 from canopy.io.raster.elevations import SurfaceMosaic
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic
 from canopy.mapping.inputs import Guidance
@@ -118,11 +118,11 @@ def cells_of_tops(xy: np.ndarray, grid: Grid) -> tuple[Treetops, np.ndarray]:
     return Treetops(rows[given], cols[given]), given
 
 
-def surveyed(scene: Scene, crowns: Crowns) -> np.ndarray:
-    """The cells with heights, and those with only an image if the method maps there too."""
+def surveyed(scene: Scene, needs: Needs) -> np.ndarray:
+    """The cells with heights, and those with only an image for a method that `needs` it."""
     cells = np.zeros(scene.grid.shape, np.bool_)
     if scene.chm is not None:
         cells |= ~np.isnan(scene.chm.values)
-    if scene.image is not None and (scene.chm is None or crowns.is_smooth):
+    if scene.image is not None and (scene.chm is None or needs in ("image", "both")):
         cells |= ~np.isnan(scene.image.values[0])
     return cells

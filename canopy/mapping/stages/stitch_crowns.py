@@ -12,6 +12,7 @@ import numpy as np
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
+from canopy.core.method import Method
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops
 from canopy.mapping.stages.claim_crowns import Claims, load_table, measure, save_table
@@ -50,11 +51,11 @@ class Trees:
         return replace(table, columns={"tree_id": ids} | table.columns)
 
 
-def stitch(run: Run, scenes: Scenes, claims: Claims, layers: list[str]) -> Trees:
+def stitch(run: Run, scenes: Scenes, claims: Claims, methods: dict[str, Method]) -> Trees:
     keys = list(by_position(claims.tiles))
     numbers = [run.store("numbers", key) for key in keys]
-    _number_trees(claims, layers, numbers)
-    work = partial(_settle_tile, scenes, claims, numbers, layers)
+    _number_trees(claims, list(methods), numbers)
+    work = partial(_settle_tile, scenes, claims, numbers, methods)
     places = {key: place for place, key in enumerate(keys)}
     stores = run.tasks("stitch", work, places, cell_count(claims.tiles))
     return Trees(claims, numbers, Shelf.of(stores, [tile.bounds for tile in claims.tiles]))
@@ -107,12 +108,12 @@ def _settle_tile(
     scenes: Scenes,
     claims: Claims,
     numbers: list[Store],
-    layers: list[str],
+    methods: dict[str, Method],
     place: int,
     store: StoreWriter,
 ) -> None:
     tile, window = claims.tiles[place], claims.windows[place]
-    for layer in layers:
+    for layer, method in methods.items():
         own_ids = _with_background(numbers[place].array(layer))
         labels = Raster(np.zeros(window.shape, np.int32), window)
         claims.shelf.stores[place].paste(layer, labels)
@@ -124,7 +125,8 @@ def _settle_tile(
         if lost.any():
             labels.values[lost] = 0
             crowns = _claimed_crowns(claims.shelf.stores[place], layer, labels)
-            save_table(store, layer, measure(crowns, scenes.read(window), scenes.dem(window)))
+            table = measure(crowns, scenes.read(window), scenes.dem(window), method.needs)
+            save_table(store, layer, table)
 
 
 def _settled_ids(
