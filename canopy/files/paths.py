@@ -1,6 +1,7 @@
 """From the files, folders, ZIPs and globs that users name to a list of files."""
 
 import glob
+import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -15,8 +16,7 @@ PathLike = str | os.PathLike[str]
 # Files beside an input that say where it lies or what it holds.
 SIDECAR_SUFFIXES = (".prj", ".dbf", ".hdr", ".tfw", ".jgw", ".pgw", ".j2w", ".wld")
 
-# A folder that holds one of these is a result of Canopy's, and no part of a delivery.
-_MARKS_OF_A_RESULT = {"run.json", ".unfinished"}
+_RUN_RECORD = "run.json"
 _GLANCED_AT = 100  # subfolders, for files that the user may have meant too
 
 
@@ -27,15 +27,18 @@ def find_files(
     *,
     descend: bool = True,
     as_named: bool = False,
+    faults: dict[Path, str] | None = None,
 ) -> list[Path]:
     """Each file once, sorted. Folders, ZIPs and globs give only the files with these suffixes.
 
     A folder or a glob that has none gives those of its subfolders and ZIPs, if it may `descend`.
     Files `as_named` keep the order of the names, and within a folder 2 comes before 10.
+    With `faults`, a damaged ZIP is noted there and passed over.
     """
     found: dict[Path, Path] = {}
     for name in [names] if isinstance(names, str | os.PathLike) else names:
-        for path in sorted(_expand(as_path(name), suffixes, kind, descend), key=_counting):
+        files = _expand(as_path(name), suffixes, kind, descend, faults)
+        for path in sorted(files, key=_counting):
             found.setdefault(path.resolve(), path)
     return [found[resolved] for resolved in (found if as_named else sorted(found))]
 
@@ -48,7 +51,9 @@ def split_layer(path: Path, layer: str | None = None) -> tuple[Path, str | None]
     return path, layer
 
 
-def _expand(path: Path, suffixes: Collection[str], kind: str, descend: bool) -> list[Path]:
+def _expand(
+    path: Path, suffixes: Collection[str], kind: str, descend: bool, faults: dict[Path, str] | None
+) -> list[Path]:
     def wanted(paths: Iterable[Path]) -> list[Path]:
         named = (p for p in paths if p.suffix.lower() in suffixes and not p.name.startswith("."))
         return [file for file in named if not file.is_dir()]
@@ -57,8 +62,9 @@ def _expand(path: Path, suffixes: Collection[str], kind: str, descend: bool) -> 
         if path.suffix.lower() == ".zip":
             raise InputError(f"{path} is a ZIP on a server. Download it, and give the ZIP.")
         return [path]
+    earlier_faults = len(faults or ())
     if is_archive(path):
-        candidates = files_in(path)
+        candidates = _unzipped([path], faults)
     elif path.is_file():
         return [path]
     elif path.is_dir():
@@ -74,15 +80,34 @@ def _expand(path: Path, suffixes: Collection[str], kind: str, descend: bool) -> 
     files = wanted(candidates)
     if descend and not files:
         below = {file for folder in _folders(candidates) for file in folder}
-        archives = (f for f in {*candidates, *below} if is_archive(f) and f.name[0] != ".")
-        files = wanted([*below, *(file for each in archives for file in files_in(each))])
-    elif files and path.is_dir() and any(map(wanted, islice(_folders(candidates), _GLANCED_AT))):
-        warn(
-            f"{path} has more {kind} in subfolders, which are not read. To read them too, "
-            f'give "{path / "**"}", with the quotes.'
-        )
-    if not files:
+        files = wanted([*below, *_unzipped({*candidates, *below}, faults)])
+    elif files:
+        if path.is_dir() and any(map(wanted, islice(_folders(candidates), _GLANCED_AT))):
+            warn(
+                f"{path} has more {kind} in subfolders, which are not read. To read them too, "
+                f'give "{path / "**"}", with the quotes.'
+            )
+        unpacked = {file.name for file in files}
+        if zipped := [f for f in wanted(_unzipped(candidates, {})) if f.name not in unpacked]:
+            warn(
+                f"{path} has more {kind} in ZIPs, such as {archive_of(zipped[0])}, which are not "
+                "read. To read them too, name the ZIPs as well."
+            )
+    if not files and len(faults or ()) == earlier_faults:
         raise InputError(f"{path} has no {kind} ({', '.join(sorted(suffixes))}). Check the name.")
+    return files
+
+
+def _unzipped(paths: Iterable[Path], faults: dict[Path, str] | None) -> list[Path]:
+    """The files in any ZIPs among the paths."""
+    files = []
+    for archive in sorted(path for path in paths if is_archive(path) and path.name[0] != "."):
+        try:
+            files += files_in(archive)
+        except InputError as error:
+            if faults is None:
+                raise
+            faults[archive] = str(error)
     return files
 
 
@@ -99,6 +124,19 @@ def _folders(paths: Iterable[Path]) -> Iterator[list[Path]]:
         if folder.resolve() not in seen:  # links may lead in a circle
             seen.add(folder.resolve())
             held = sorted(folder.iterdir()) if os.access(folder, os.R_OK | os.X_OK) else []
-            if _MARKS_OF_A_RESULT.isdisjoint(path.name for path in held):
-                waiting += held
-                yield held
+            held = _without_results(folder, held)
+            waiting += held
+            yield held
+
+
+def _without_results(folder: Path, held: list[Path]) -> list[Path]:
+    """A folder of Canopy's results is no part of a delivery, unless its inputs lie there too."""
+    if folder / _RUN_RECORD not in held:
+        return held
+    try:
+        run = json.loads((folder / _RUN_RECORD).read_bytes())
+        inputs = {part for names in run["inputs"].values() for n in names for part in Path(n).parts}
+        others = [path for path in held if path.name not in run["files"]]
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return held  # another program's
+    return others if any(path.name in inputs for path in others) else []

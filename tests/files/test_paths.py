@@ -1,3 +1,4 @@
+import json
 import zipfile
 
 import pytest
@@ -18,6 +19,11 @@ def zipped(path, *names):
             archive.writestr(name, "")
 
 
+def record(folder, inputs):
+    run = {"inputs": {"points": inputs}, "files": ["points"]}
+    (folder / "run.json").write_text(json.dumps(run))
+
+
 def found(folder, name=""):
     with collecting_warnings() as messages:
         files = find_files(folder / name, [".laz"], "tiles")
@@ -26,7 +32,7 @@ def found(folder, name=""):
 
 def test_a_folder_with_tiles_of_its_own_descends_only_when_asked(tmp_path):
     made(tmp_path, "a.laz", "old/b.laz")
-    zipped(tmp_path / "c.zip", "c.laz")
+    zipped(tmp_path / "copy.zip", "a.laz", "notes.txt")
     files, (message,) = found(tmp_path)
     assert files == ["a.laz"]
     assert f'"{tmp_path / "**"}"' in message
@@ -35,7 +41,8 @@ def test_a_folder_with_tiles_of_its_own_descends_only_when_asked(tmp_path):
 
 def test_a_folder_without_tiles_gives_those_below_it_but_no_result_of_ours(tmp_path):
     made(tmp_path, "notes.txt", "n/1/a.LAZ", "s/b.laz", ".trash/c.laz")
-    made(tmp_path, "out/run.json", "out/points/a.laz")
+    made(tmp_path, "out/points/a.laz", "out/later.laz")
+    record(tmp_path / "out", ["/survey/a.laz"])
     zipped(tmp_path / "s" / "d.zip", "d.laz")
     (tmp_path / "n" / "again").symlink_to(tmp_path / "n")
     assert found(tmp_path) == (["n/1/a.LAZ", "s/b.laz", "s/d.zip/d.laz"], [])
@@ -63,3 +70,29 @@ def test_a_zip_without_tiles_or_cut_short_is_refused(tmp_path):
     (tmp_path / "a.zip").write_bytes((tmp_path / "a.zip").read_bytes()[:-30])
     with pytest.raises(InputError, match=r"a\.zip is damaged"):
         found(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["", "**"])
+def test_a_zip_beside_loose_tiles_is_not_left_out_in_silence(tmp_path, name):
+    made(tmp_path, "a.laz")
+    zipped(tmp_path / "c.zip", "c.laz")
+    files, (message,) = found(tmp_path, name)
+    assert files == ["a.laz"]
+    assert str(tmp_path / "c.zip") in message
+
+
+def test_tiles_stay_in_a_delivery_when_results_are_written_beside_them(tmp_path):
+    made(tmp_path, "n/a.laz", "n/run.json", "s/b.laz", "s/points/b.laz", "w/.unfinished/x.laz")
+    made(tmp_path, "w/c.laz")
+    record(tmp_path / "s", ["/before/it/moved/s/b.laz"])
+    assert found(tmp_path) == (["n/a.laz", "s/b.laz", "w/c.laz"], [])
+
+
+@pytest.mark.parametrize("names", [[""], ["a.zip", "b.zip"]])
+def test_a_damaged_zip_can_be_noted_and_passed_over(tmp_path, names):
+    zipped(tmp_path / "a.zip", "a.laz")
+    (tmp_path / "b.zip").write_bytes((tmp_path / "a.zip").read_bytes()[:-30])
+    faults = {}
+    files = find_files([tmp_path / name for name in names], [".laz"], "tiles", faults=faults)
+    assert files == [tmp_path / "a.zip" / "a.laz"]
+    assert "is damaged" in faults[tmp_path / "b.zip"]

@@ -61,8 +61,8 @@ def open_points(
     given = None if crs is None else crs_from_user(crs)
     if z_unit is not None:
         metres_per(z_unit)
-    opened, failed, doubts = [], {}, []
-    for name in _each_source(names):
+    opened, doubts, failed = [], [], dict[Path, str]()
+    for name in _each_source(names, failed if skip_bad else None):
         try:
             reader = _open_reader(name)
             with collecting_warnings() as messages:
@@ -92,7 +92,7 @@ def read_points(source: PointInput, crs: Any = None, z_unit: str | None = None) 
     return PointCloud(**columns, frame=survey.frame)
 
 
-def _each_source(names: Any) -> Sequence[Path | list[np.ndarray]]:
+def _each_source(names: Any, faults: dict[Path, str] | None) -> Sequence[Path | list[np.ndarray]]:
     """Files and addresses as paths, and all the arrays as one list."""
     kinds = str | os.PathLike | np.ndarray
     items = list(names) if isinstance(names, Iterable) and not isinstance(names, kinds) else [names]
@@ -103,20 +103,24 @@ def _each_source(names: Any) -> Sequence[Path | list[np.ndarray]]:
         )
     arrays = [item for item in items if isinstance(item, np.ndarray)]
     named = [as_path(item) for item in items if not isinstance(item, np.ndarray)]
-    files = {file.resolve(): file for path in named for file in find_point_files(path)}
+    files = {
+        file.resolve(): file for path in named for file in find_point_files(path, faults=faults)
+    }
     paths = [files[key] for key in sorted(files)]
     return [*paths, *([arrays] if arrays else [])]
 
 
-def find_point_files(path: Path, *, descend: bool = True) -> list[Path]:
+def find_point_files(
+    path: Path, *, descend: bool = True, faults: dict[Path, str] | None = None
+) -> list[Path]:
     """A delivery's folder also holds notes and tables, so plainer formats are taken last."""
     if not isinstance(path, Address) and (path / "ept.json").is_file():
         return [path / "ept.json"]
     others = (".xyz", ".e57", ".bpf", ".ply", ".pcd")
     suffix = path.suffix.lower()
     if not path.is_dir() and suffix in TEXT_SUFFIXES + PDAL_SUFFIXES:
-        return find_files(path, [suffix], "point clouds", descend=descend)
-    files = find_files(path, LAS_SUFFIXES + others, "point clouds", descend=descend)
+        return find_files(path, [suffix], "point clouds", descend=descend, faults=faults)
+    files = find_files(path, LAS_SUFFIXES + others, "point clouds", descend=descend, faults=faults)
     return [file for file in files if file.suffix.lower() in LAS_SUFFIXES] or files
 
 

@@ -239,7 +239,8 @@ def inspect_all(
 ) -> tuple[list[Inspected], dict[Path, str]]:
     inspected: dict[Path, Inspected] = {}
     unreadable: dict[Path, str] = {}
-    for path in find_files(names, RASTER_SUFFIXES, kind, as_named=as_named):
+    faults = unreadable if skip_bad else None
+    for path in find_files(names, RASTER_SUFFIXES, kind, as_named=as_named, faults=faults):
         try:
             if (data := data_file(path)) not in inspected:
                 inspected[data] = inspect(data)
