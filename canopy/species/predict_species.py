@@ -1,16 +1,17 @@
 """`predict_species`: name crowns with a trained model."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from geopandas import GeoDataFrame
 
 from canopy.coordinates.crs import stored_wkt
-from canopy.core.errors import InputError, deferred_warnings, warn
+from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
 from canopy.files.atomic import whole_file
 from canopy.files.paths import PathLike
-from canopy.io.raster.mosaic import Names, open_chms, open_images
+from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.user_trees import Layer, in_frame, layer_of, name_of, read_rows
@@ -22,6 +23,7 @@ from canopy.species.species_model import SpeciesModel
 
 _ADDED_COLUMNS = ("species", "species_probability")
 _UNFAMILIAR_SHARE = 0.15
+_USUAL_BANDS = ("red", "green", "blue", "nir")
 
 
 @deferred_warnings()
@@ -51,7 +53,7 @@ def predict_species(
         raise InputError(f"{model} was trained with heights. Give a CHM with --chm.")
     if chm and not trained.uses_heights:
         warn(f"{model} was trained without heights, so --chm is not used.")
-    images = open_images(image, bands, crs, all_bands=trained.leckie is None)
+    images = _open_as_trained(image, bands, crs, trained)
     order = trained.band_order(images.bands, str(images.paths[0]))
     chms = open_chms(chm, crs) if chm and trained.uses_heights else None
     if out is not None:  # It may be the crowns' own file, whose rows and layers are all kept.
@@ -85,6 +87,26 @@ def _load(path: Path) -> SpeciesModel:
         return SpeciesModel.from_mapping(stored)
     except InputError as error:
         raise InputError(f"{path} is damaged. {error} Train the model again.") from error
+
+
+def _open_as_trained(
+    image: Names, bands: str | None, crs: str | None, model: SpeciesModel
+) -> ImageMosaic:
+    """Models of the first release call unnamed bands red, green and blue, even infrared ones."""
+    open_as = partial(open_images, image, crs=crs, all_bands=model.leckie is None)
+    with collecting_warnings() as messages:
+        images = open_as(bands)
+    names, trained = (tuple(band.name for band in each.bands) for each in (images, model))
+    is_renamed = names != trained and len(names) == len(trained)
+    if images.bands_assumed and is_renamed and trained == _USUAL_BANDS[: len(trained)]:
+        warn(
+            f"{images.paths[0]} does not name its bands, so they are taken for the model's: "
+            f"{','.join(trained)}. It looks like colour infrared: was the model trained on that?"
+        )
+        return open_as(",".join(trained))
+    for message in messages:
+        warn(message)
+    return images
 
 
 def _classify(model: SpeciesModel, features: Features) -> tuple[np.ndarray, np.ndarray]:

@@ -106,6 +106,17 @@ def test_other_bands_are_refused(order, names, unnamed, image, tmp_path):
         canopy.predict_species(MODEL, crowns=unnamed, image=other)
 
 
+def test_a_model_that_took_unnamed_infrared_for_true_colour_still_fits(
+    train, unnamed, image, tmp_path
+):
+    bare = rewritten(image, tmp_path / "bare.tif", names=[""] * 3)
+    train(image=bare, bands="red,green,blue")
+    inputs = {"model": tmp_path / "model.json", "crowns": unnamed, "image": bare}
+    with pytest.warns(CanopyWarning, match="taken for the model's: red,green,blue"):
+        found = canopy.predict_species(**inputs)
+    assert found.equals(canopy.predict_species(**inputs, bands="red,green,blue"))
+
+
 def test_the_same_bands_in_another_order_give_the_same_result(unnamed, image, tmp_path):
     swapped = rewritten(image, tmp_path / "swapped.tif", (2, 0, 1))
     a, b = (canopy.predict_species(MODEL, crowns=unnamed, image=i) for i in (image, swapped))
