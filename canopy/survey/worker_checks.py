@@ -2,12 +2,13 @@
 
 import os
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from canopy import __version__
-from canopy.core.errors import InputError
+from canopy.core.errors import CanopyError, InputError
 from canopy.kernels.runtime import limited_threads
 
 
@@ -41,19 +42,31 @@ def checked_task() -> Callable[[bytes, bytes], None]:
     return task
 
 
+def sizes_of(paths: Iterable[str]) -> dict[str, int | None]:
+    """Of those that can be read. Copies on other disks differ in time, and folders in size."""
+    seen = (Path(path) for path in paths if os.access(path, os.R_OK))
+    return {os.fspath(path): path.stat().st_size if path.is_file() else None for path in seen}
+
+
 def do_if_able(worker: str, work: bytes, item: bytes) -> None:
-    """`work` holds the paths that must be seen, and the function."""
-    unseen, function = _unpacked(work)
-    if unseen:
-        raise UnfitWorkerError(
-            f"{worker} cannot see {unseen[0]}. Put the inputs, any model and the output on storage "
-            "that has the same path on every machine, and run again with --resume."
-        )
-    with limited_threads(1):
-        function(pickle.loads(item))
+    """`work` holds the size of each path that must be seen, and the function."""
+    try:
+        with limited_threads(1):
+            _unpacked(worker, work)(pickle.loads(item))
+    except CanopyError as error:
+        error.__cause__ = error.__context__ = None  # GDAL's errors do not survive the way back.
+        raise
 
 
 @lru_cache(maxsize=1)
-def _unpacked(work: bytes) -> tuple[Sequence[str], Any]:
-    paths, function = pickle.loads(work)
-    return [path for path in paths if not os.access(path, os.R_OK)], function
+def _unpacked(worker: str, work: bytes) -> Any:
+    needed, function = pickle.loads(work)
+    seen = sizes_of(needed)
+    for path, size in needed.items():
+        if path not in seen or seen[path] != size:
+            fault = "sees another file at" if path in seen else "cannot see"
+            raise UnfitWorkerError(
+                f"{worker} {fault} {path}. Put the inputs, any model and the output on storage "
+                "that has the same path on every machine, and run again with --resume."
+            )
+    return function

@@ -14,7 +14,7 @@ import numpy as np
 from canopy.core.errors import CanopyError, CanopyWarning, InputError
 from canopy.kernels.byte_planes import to_planes
 from canopy.kernels.runtime import available_cores, limited_threads
-from canopy.survey.worker_checks import UnfitWorkerError, checked_task
+from canopy.survey.worker_checks import UnfitWorkerError, checked_task, sizes_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -38,9 +38,8 @@ class Pool:
             raise InputError(f"--workers is {workers}. Give 1 or more.")
         self.workers = min(workers or available_cores(), available_cores())
         self._workers_were_given = workers is not None
-        self._needed = [os.fspath(folder)]
-        if scheduler is not None:
-            self._needed += [os.fspath(path) for path in inputs if os.access(path, os.R_OK)]
+        self._needed = {} if scheduler is None else sizes_of(map(os.fspath, inputs))
+        self._needed[os.fspath(folder)] = None
         self._scheduler = scheduler
         self._client: Client | None = None
         self._exits = ExitStack()
@@ -86,7 +85,10 @@ def _side_by_side(
 
 
 def _run_on(
-    client: "Client", work: Callable[[Any], None], items: Sequence[Any], needed: list[str]
+    client: "Client",
+    work: Callable[[Any], None],
+    items: Sequence[Any],
+    needed: dict[str, int | None],
 ) -> Generator[None, None, None]:
     from distributed import KilledWorker, as_completed
     from distributed.protocol.pickle import dumps

@@ -15,6 +15,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from rasterio._err import CPLE_AppDefinedError
 
 import canopy
 from canopy.kernels.runtime import available_cores
@@ -159,6 +160,20 @@ def test_finished_tasks_stay_finished_and_workers_are_checked_as_they_work(
         pytest.raises(canopy.InputError, match=r"worker tcp:\S+ cannot see runs\.txt"),
     ):
         list(pool.run(print, [0], None, False))
+
+    with worker_pool.Pool(tmp_path, None, client, [log]) as pool:
+        whole = log.read_bytes()
+        log.write_text("an older copy")
+        with pytest.raises(canopy.InputError, match="sees another file at"):
+            list(pool.run(print, [0], None, False))
+        log.write_bytes(whole)
+        assert len(list(pool.run(print, [0], None, False))) == 1
+
+        def read_damaged(_):
+            raise canopy.InputError("damaged") from CPLE_AppDefinedError(3, 1, "in GDAL")
+
+        with pytest.raises(canopy.InputError, match="damaged"):
+            list(pool.run(read_damaged, [0], None, False))
 
 
 def test_an_absent_scheduler_is_named(savanna, tmp_path, monkeypatch):
