@@ -125,6 +125,16 @@ class Method(Options, ABC):
     # Settings of the `[lidar]` table that belong to the method.
     lidar: ClassVar[dict[str, str]] = {}
 
+    def __new__(cls, **settings: Any) -> Self:
+        method = super().__new__(cls)
+        object.__setattr__(method, "_given", tuple(settings))
+        return method
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The settings that were passed by name. A preset fills in only the others."""
+        return vars(self)["_given"]
+
     def cell_m(self, pixel_m: float) -> float:
         """The cell size to work at, for an image of this pixel size and no heights."""
         return pixel_m
@@ -135,6 +145,10 @@ class Method(Options, ABC):
 
     def pinned(self) -> Self:
         """A copy that names any file of its own in full, heeds it, and notices if it changes."""
+        return self
+
+    def at_own_scale(self) -> Self:
+        """A copy with the scale that any model of its own was trained at."""
         return self
 
     def fitted(self, samples: Sequence[Scene]) -> Self:

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from canopy.core.errors import InputError
+from canopy.core.errors import InputError, warn
 from canopy.core.method import Method, Scene
 from canopy.core.options import option
 from canopy.core.trees import Crowns
@@ -66,8 +66,18 @@ class LearnedMethod(Method):
         if self.model is None:
             return self
         path, network = str(Path(self.model).absolute()), self.network()
-        scale_m = self.scale_m or network.note.get("scale_m")
+        own_m = network.note.get("scale_m")
+        if own_m and self.scale_m not in (None, own_m):
+            warn(
+                f"{self.model} was trained at a scale of {own_m:g} m, but method.scale_m is "
+                f"{self.scale_m:g}. To use the model's own, set it to auto."
+            )
+        scale_m = self.scale_m or own_m
         return replace(self, model=path, model_sha256=network.sha256, scale_m=scale_m)
+
+    def at_own_scale(self) -> Self:
+        own_m = self.network().note.get("scale_m") if self.model else None
+        return replace(self, scale_m=own_m or self.scale_m)
 
     def network(self) -> Model:
         if self.model is None:

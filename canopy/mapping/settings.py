@@ -105,6 +105,8 @@ def load_settings(
     for source, layer in layers:
         with _naming(source):
             settings = _changed(settings, layer)
+    if preset is not None and not any("scale_m" in layer["method"] for _, layer in layers):
+        settings = settings.with_method(settings.method.at_own_scale())
     if method_name != "valley":
         return settings
     method = settings.method

@@ -11,6 +11,8 @@ import canopy
 from canopy import InputError
 from canopy.detector import model_file
 from canopy.detector.models import open_model, shipped_model
+from canopy.mapping.job import Job
+from canopy.mapping.request import Request
 from canopy.tuning.learning.onnx_network import Odds, model_of, rescored, weights_of
 from tests.conftest import ROOT
 from tests.mapping.surveys import assert_same_results
@@ -109,3 +111,18 @@ def test_a_model_for_other_inputs_or_methods_is_refused(sample_data, savanna, tm
     with pytest.raises(InputError, match="'chen' has no network"):
         canopy.map_trees(savanna, method="chen", **given)
     assert not given["out"].exists()
+
+
+def test_a_models_own_scale_beats_a_presets_but_not_a_setting(savanna, tmp_path):
+    weights, path = weights_of(shipped_model("heights")), tmp_path / "fine.onnx"
+    path.write_bytes(model_of("heights", weights, {"scale_m": 0.35}).content)
+
+    def scale_m(**given):
+        return Job.open(
+            Request(points=savanna, preset="broadleaf", **given)
+        ).settings.method.scale_m
+
+    assert scale_m(model=path) == 0.35
+    assert scale_m(model=write_model(tmp_path / "plain.onnx")) == scale_m() == 0.6
+    with pytest.warns(canopy.CanopyWarning, match="trained at a scale of 0.35"):
+        assert scale_m(model=path, settings={"method": {"scale_m": 0.5}}) == 0.5
