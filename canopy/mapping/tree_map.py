@@ -69,9 +69,10 @@ class TreeMap:
     def _layer(self, name: str) -> "GeoDataFrame":
         import geopandas
 
-        from canopy.tiled.result_layers import result_layers
+        from canopy.tiled.result_layers import lost_layer, result_layers
 
-        layer = result_layers(self.folder)[name]
+        if (layer := result_layers(self.folder).get(name)) is None:
+            raise InputError(lost_layer(self.folder, name))
         if layer.path.is_dir():
             return geopandas.read_parquet(layer.path)
         trees = geopandas.read_file(layer.path, layer=name)

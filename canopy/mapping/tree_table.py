@@ -8,9 +8,10 @@ from pandas import DataFrame
 
 from canopy.core.errors import InputError, warn
 from canopy.io.vector.layer_reader import Layer, open_layers
+from canopy.mapping.run_record import read_run
 from canopy.tiled.partition_reader import open_partitions
 from canopy.tiled.result_files import holds_tiles, trees_file
-from canopy.tiled.result_layers import result_layers
+from canopy.tiled.result_layers import lost_layer, result_layers
 
 _IDENTITY = ["tree_id", "x", "y"]
 _MEASURES = ["height_m", "crown_diameter_m"]
@@ -42,6 +43,8 @@ def read_trees(folder: Path, species: Path | None) -> DataFrame:
 def read_understorey(folder: Path) -> DataFrame | None:
     layer = result_layers(folder).get("understorey")
     if layer is None:
+        if "understorey_count" in read_run(folder):
+            warn(f"The understorey is not counted: {lost_layer(folder, 'understorey')}")
         return None
     if lacking := {*_IDENTITY, *_MEASURES} - set(layer.columns):
         raise InputError(

@@ -12,3 +12,7 @@ def result_layers(folder: Path) -> dict[str, Layer]:
         return open_layers(trees_file(folder))
     paths = (trees_file(folder.absolute(), name) for name in LAYERS)
     return {path.stem: open_partitions(path) for path in paths if path.is_dir()}
+
+
+def lost_layer(folder: Path, name: str) -> str:
+    return f"{folder} has lost its layer '{name}'. Copy the results again, or map them again."
