@@ -11,6 +11,7 @@ import pytest
 import canopy
 from canopy.core.nested_tables import flattened
 from canopy.mapping.settings import load_settings
+from canopy.survey.workspace import Identity, changed_setting
 from tests.cli.test_app import COMMANDS, options
 from tests.conftest import ROOT
 from tests.mapping.surveys import assert_same_results
@@ -79,3 +80,22 @@ def test_a_stopped_run_of_version_1_resumes(version_1):
     canopy.map_trees(cloud, out=work.parent, resume=True)
     assert_same_results(work.parent, canopy.map_trees(cloud, out=version_1 / "anew").folder)
     assert not work.exists()
+
+
+def test_resuming_a_finished_run_of_version_1_leaves_it(version_1):
+    cloud, folder = version_1 / "corner.laz", version_1 / "finished"
+    # Its identity holds the input's path and time, which unpacking has changed.
+    run = json.loads((folder / "run.json").read_text())
+    asked = {"bounds": None, "formats": [], "write_points": False}
+    run["identity"] = Identity.of(run["settings"] | asked, [cloud], []).digest
+    (folder / "run.json").write_text(json.dumps(run))
+    with pytest.warns(canopy.CanopyWarning, match="finished by an earlier Canopy"):
+        assert canopy.map_trees(cloud, out=folder, resume=True).run == run
+    with pytest.raises(canopy.InputError, match="have changed since"):
+        canopy.map_trees(cloud, out=folder, resume=True, min_height_m=5)
+
+
+def test_a_preset_that_was_retuned_does_not_stop_a_run_from_resuming():
+    earlier = {"preset": "regeneration", "min_height_m": 0.5, "align": True}
+    assert changed_setting(earlier, earlier | {"min_height_m": 0.3}, is_retuned=True) is None
+    assert changed_setting(earlier, earlier | {"align": False}, is_retuned=True) == "align"

@@ -25,6 +25,8 @@ def whole_file(path: Path) -> Iterator[Path]:
     try:
         yield drafts / path.name
         for draft in drafts.iterdir():
+            if draft.is_file():
+                flush_to_disk(draft)
             with replacing(target := path.with_name(draft.name), "run the command again"):
                 draft.replace(target)
     finally:

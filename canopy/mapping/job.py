@@ -8,6 +8,8 @@ from typing import Any, Self
 from canopy.coordinates.map_frame import map_frame
 from canopy.core.errors import InputError
 from canopy.files.archives import archive_of
+from canopy.io.raster.access import RASTER_SUFFIXES
+from canopy.mapping.idle_settings import warn_of_idle_settings
 from canopy.mapping.inputs import Guidance, Sources, open_guidance, open_sources
 from canopy.mapping.request import Request
 from canopy.mapping.settings import Settings
@@ -27,6 +29,7 @@ class Job:
     @classmethod
     def open(cls, request: Request) -> Self:
         settings = request.load_settings()
+        warn_of_idle_settings(request, settings)
         if settings.method.lidar and request.points is None:
             raise InputError(
                 f"The method '{settings.method.name}' makes its own ground and CHM, so it needs a "
@@ -60,21 +63,26 @@ class Job:
     def read_by_workers(self) -> list[Path]:
         """The rest travels with the tasks."""
         model = getattr(self.settings.method, "model", None)
+        masks = (self.request.files.get(name) for name in ("mask", "exclude", "area"))
         named = [
             *chain.from_iterable(self.sources.paths.values()),
+            *(m.absolute() for m in masks if m and m.suffix.lower() in RASTER_SUFFIXES),
             *([Path(model)] if model else []),
         ]
         return [archive_of(path) or path for path in named]
 
     @property
     def identity(self) -> Identity:
+        return self.identity_with(self.settings.to_mapping())
+
+    def identity_with(self, settings: dict[str, Any]) -> Identity:
         request = self.request
         asked: dict[str, Any] = {"bounds": self.guidance.bounds, "formats": request.export_formats}
         asked |= {"write_points": False} | request.switches  # Version 1 names it even when off.
         asked |= request.choices
         asked |= {f"{name} file": str(path.resolve()) for name, path in request.files.items()}
         paths = chain.from_iterable(self.inputs.values())
-        return Identity.of(self.settings.to_mapping() | asked, paths, self.sources.unreadable)
+        return Identity.of(settings | asked, paths, self.sources.unreadable)
 
     @property
     def shares(self) -> dict[str, float]:

@@ -1,12 +1,11 @@
 """The whole job in one call: from lidar, imagery or both to a folder of trees."""
 
-import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from canopy.core.errors import InputError, deferred_warnings
+from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.method import Method
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
@@ -20,7 +19,7 @@ from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
 from canopy.survey.workspace import (
     WORK_FOLDER,
-    Identity,
+    changed_setting,
     finish_last_steps,
     has_unfinished_run,
     workspace,
@@ -96,7 +95,7 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
     pool = Pool(folder, request.workers, request.scheduler, job.read_by_workers)
     run = Run(folder, pool, job.shares, request.progress)
     finish_last_steps(out)
-    if request.resume and _is_finished(out, identity):
+    if request.resume and _is_finished(out, job):
         return
     refuse_to_lose([folder], job.input_paths, overwrite=True)
     refuse_to_lose(output_folder.at_risk(out, request), job.input_paths, request.overwrite)
@@ -108,11 +107,8 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
         overwrite=request.overwrite,
         keep_on_bad_input=is_survey,
     ):
-        drafts = run.folder / "drafts"
-        shutil.rmtree(drafts, ignore_errors=True)
-        drafts.mkdir()
         with run.pool:
-            found = run.redoing_lost_work(lambda: carry_out(job, run, drafts))
+            found = run.redoing_lost_work(lambda: carry_out(job, run))
         record = found | {
             "inputs": {
                 kind: [str(p.absolute()) for p in paths] for kind, paths in job.inputs.items()
@@ -122,20 +118,33 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
             "timings_s": run.timings_s | {"total": round(time.perf_counter() - start, 3)},
             "in_tasks_s": round(run.in_tasks_s, 3),
             "reused_tasks": run.reused_tasks,
-            "files": sorted(path.name for path in drafts.iterdir()),
+            "files": sorted({path.name for path in run.results.iterdir()} - {run_record.NAME}),
             "left_over": output_folder.left_over(out),
             "identity": identity.digest,
         }
-        run_record.write_run(drafts, record, request.tiled)
-        output_folder.publish(drafts, out)
+        run_record.write_run(run.results, record, request.tiled)
+        output_folder.publish(run.results, out)
 
 
-def _is_finished(out: Path, identity: Identity) -> bool:
+def _is_finished(out: Path, job: Job) -> bool:
     if not (out / run_record.NAME).exists() or has_unfinished_run(out):
         return False
-    if run_record.read_run(out).get("identity") != identity.digest:
-        raise InputError(
-            f"{out} holds a finished run whose inputs or settings have changed since. "
-            "Pass --overwrite without --resume to replace it."
+    record = run_record.read_run(out)
+    if record.get("identity") == job.identity.digest:
+        return True
+    then = job.identity_with(record.get("settings", {}))
+    is_first_release = "in_tasks_s" not in record
+    if (
+        is_first_release
+        and record.get("identity") == then.digest
+        and not changed_setting(then.settings, job.identity.settings, is_retuned=True)
+    ):
+        warn(
+            f"{out} was finished by an earlier Canopy, with the method's settings of that time. "
+            "To map it again, pass --overwrite without --resume."
         )
-    return True
+        return True
+    raise InputError(
+        f"{out} holds a finished run whose inputs or settings have changed since. "
+        "Pass --overwrite without --resume to replace it."
+    )

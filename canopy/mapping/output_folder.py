@@ -7,7 +7,7 @@ from canopy.core.errors import InputError, warn
 from canopy.mapping import run_record
 from canopy.mapping.request import Request
 from canopy.survey.swap import swap
-from canopy.tiled.result_files import LAYERS
+from canopy.tiled.result_files import LAYERS, is_tiled
 
 _ALWAYS = (run_record.NAME, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
 _TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
@@ -56,6 +56,7 @@ def _earlier(out: Path) -> list[str]:
     """The files of the run that the folder holds, if it holds one."""
     try:
         names = run_record.read_run(out).get("files", [])
-    except InputError:
-        return []
+    except InputError:  # Without its record, what is left could pass for the next run's.
+        names = [*_ALWAYS] if (out / run_record.NAME).exists() else []
+        names += [*_TILED, *(f"{layer}.parquet" for layer in LAYERS)] if is_tiled(out) else []
     return [name for name in names if name == Path(name).name and name.strip(".")]

@@ -19,7 +19,7 @@ from canopy.core.method import Method
 from canopy.core.nested_tables import merged, nested
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.mapping.settings import Settings, SurveyOptions, describe_method, load_settings
+from canopy.mapping.settings import Settings, describe_method, load_settings
 from canopy.survey.staged_run import Progress
 
 if TYPE_CHECKING:
@@ -146,8 +146,7 @@ class Request:
         method = self.method
         table = describe_method(method) if isinstance(method, Method) else {"name": method}
         if isinstance(method, Method) and self.preset is not None:
-            usual = type(method)().to_mapping()
-            table = {name: value for name, value in table.items() if value != usual.get(name)}
+            table = {name: table[name] for name in ("name", *method.given)}
         changes = merged(self.settings or {}, {"method": table})
         if self.model is not None:
             given = {"model": os.fspath(self.model), "model_sha256": "auto"}
@@ -184,13 +183,6 @@ class Request:
                 raise InputError(f"--{flag} needs a point cloud. Give one, or leave the flag out.")
         if self.metrics and not self.has["has_heights"]:
             raise InputError("--metrics needs heights. Give a point cloud or --chm too.")
-        for flag, value, needed, given in (
-            ("--min-height", self.min_height_m, "a point cloud or --chm", self.has["has_heights"]),
-            ("--ground", self.ground, "a point cloud", self.points is not None),
-            ("--bands", self.bands, "--image", self.image is not None),
-        ):
-            if not given and value not in (None, "auto", SurveyOptions.min_height_m):
-                raise InputError(f"{flag} does nothing without {needed}. Leave the flag out.")
 
     def require_terrain_fits(self) -> None:
         if self.dsm is not None and self.dem is None:

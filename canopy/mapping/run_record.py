@@ -6,6 +6,7 @@ from typing import Any
 
 from canopy import __version__
 from canopy.core.errors import InputError
+from canopy.files.atomic import flush_to_disk
 from canopy.files.versioned import read_versioned
 
 FORMAT_VERSION = 2
@@ -18,6 +19,7 @@ def write_run(folder: Path, record: dict[str, Any], tiled: bool = False) -> None
     versions = {"format_version": 2 if tiled else 1, "canopy_version": __version__}
     text = json.dumps(versions | record, indent=2, ensure_ascii=False, allow_nan=False)
     (folder / NAME).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
+    flush_to_disk(folder / NAME)
 
 
 def read_run(folder: Path) -> dict[str, Any]:

@@ -168,6 +168,8 @@ def follow_crowns(
 def _fitted_to_light(
     light: Raster, mask: AnyMask | None, method: ValleyFollowing | None
 ) -> tuple[ValleyFollowing, Scene]:
+    if not isinstance(method, ValleyFollowing | None):
+        raise InputError(f"method is {method!r}. Give a canopy.ValleyFollowing, or leave it out.")
     layers = {"illumination": Illumination(), "mask": TreeMask(kind="none")}
     method = replace(method or ValleyFollowing(), **layers)  # type: ignore[arg-type]
     image = Image(surface_of(light).values[None], light.grid, (Band("pan"),))

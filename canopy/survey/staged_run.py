@@ -106,13 +106,11 @@ class Run:
                 with suppress(LostCheckpointError):
                     Store(path).empty()
 
-    def collect(self, folder: Path) -> None:
-        """Move every file that tasks have made for the user into `folder`."""
-        results = self.folder / RESULTS
-        for file in list(filter(Path.is_file, results.rglob("*"))):
-            target = folder / file.relative_to(results)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            file.replace(target)
+    @property
+    def results(self) -> Path:
+        """The folder of the files that are for the user, as they are finished."""
+        (folder := self.folder / RESULTS).mkdir(exist_ok=True)
+        return folder
 
 
 def _checkpointed(work: Callable[[Any, StoreWriter], None], task: tuple[Store, Any]) -> None:

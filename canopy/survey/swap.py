@@ -28,13 +28,19 @@ def swap(work_folder: Path, moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def finish_swap(work_folder: Path) -> None:
-    """Make the renames that `swap` did not reach."""
+def finish_swap(work_folder: Path) -> bool:
+    """Make the renames that `swap` did not reach. False if its plan is damaged, and so dropped."""
     out = work_folder.parent
-    moves = [(out / old, out / new) for old, new in json.loads((work_folder / SWAP).read_text())]
+    try:
+        plan = json.loads((work_folder / SWAP).read_bytes())
+    except ValueError:
+        (work_folder / SWAP).unlink()
+        return False
+    moves = [(out / old, out / new) for old, new in plan]
     # The record moves last. After that, what was set aside may be partly deleted.
     if moves[-1][0].exists():
         _make_all(moves, out)
+    return True
 
 
 def _make_all(moves: list[tuple[Path, Path]], out: Path) -> None:

@@ -18,7 +18,7 @@ from canopy.core.errors import InputError
 from canopy.core.nested_tables import flattened
 from canopy.files.addresses import Address
 from canopy.files.archives import archive_of
-from canopy.files.atomic import flush_to_disk, whole_file
+from canopy.files.atomic import whole_file
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
 from canopy.files.streams import look_at
 from canopy.files.versioned import read_versioned
@@ -82,8 +82,9 @@ def finish_last_steps(out: Path) -> None:
     folder = out / WORK_FOLDER
     if (folder / SWAP).exists():
         with _locked(folder):
-            finish_swap(folder)
-        _discard(folder)
+            is_done = finish_swap(folder)
+        if is_done:
+            _discard(folder)
 
 
 def _discard(folder: Path) -> None:
@@ -173,13 +174,20 @@ def _first_change(state: dict[str, Any], identity: Identity) -> str | None:
             continue
         if not re.search(rf"(?<![\w.-]){re.escape(Path(name).name)}", state["failure"]):
             return f"the input {name}"
-    before, now = flattened(state["settings"]), flattened(identity.settings)
+    # All but the reading of an older run is redone.
+    is_older = state["format_version"] < FORMAT_VERSION
+    name = changed_setting(state["settings"], identity.settings, is_retuned=is_older)
+    return name and f"the setting {name}"
+
+
+def changed_setting(earlier: dict[str, Any], later: dict[str, Any], is_retuned: bool) -> str | None:
+    """The first that differs. `is_retuned` passes over those that are new or have new defaults."""
+    before, now = flattened(earlier), flattened(later)
     names = before.keys() | now.keys()
-    if state["format_version"] < FORMAT_VERSION:
-        # All but the reading is redone, so settings that are new or have new defaults do no harm.
+    if is_retuned:
         names = {name for name in before.keys() & now.keys() if not _RETUNED.match(name)}
-    changed = (name for name in sorted(names) if before.get(name) != now.get(name))
-    return next((f"the setting {name}" for name in changed), None)
+        names -= {"min_height_m"} if "preset" in before else set()
+    return next((name for name in sorted(names) if before.get(name) != now.get(name)), None)
 
 
 def _read_state(path: Path) -> dict[str, Any]:
@@ -193,4 +201,3 @@ def _write_state(folder: Path, identity: Identity, failure: str) -> None:
     state = {"format_version": FORMAT_VERSION, **vars(identity), "failure": failure}
     with whole_file(folder / _STATE) as draft:
         draft.write_text(json.dumps(state), encoding="ascii")
-        flush_to_disk(draft)

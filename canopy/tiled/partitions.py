@@ -11,6 +11,7 @@ from pyarrow import parquet
 
 from canopy.coordinates.crs import stored_wkt
 from canopy.core.trees import TreeTable
+from canopy.files.atomic import flush_to_disk
 from canopy.io.vector.arrow import arrow_bytes, arrow_column, geo_metadata
 
 FORMAT_VERSION = 1
@@ -41,3 +42,4 @@ def list_partitions(folder: Path, entries: list[dict[str, Any]]) -> None:
     folder.mkdir(exist_ok=True)
     record = {"format_version": FORMAT_VERSION, "files": entries}
     (folder / LIST).write_text(json.dumps(record), encoding="ascii")
+    flush_to_disk(folder / LIST)

@@ -8,6 +8,7 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 
 from canopy.coordinates.crs import stored_wkt
 from canopy.core.grid import Grid
+from canopy.files.atomic import flush_to_disk
 
 
 def write_vrt(
@@ -35,3 +36,4 @@ def write_vrt(
         SubElement(source, "DstRect", size, xOff=str(cols.start), yOff=str(rows.start))
     indent(root)
     ElementTree(root).write(path, encoding="utf-8")
+    flush_to_disk(path)

@@ -58,7 +58,7 @@ def test_a_result_that_is_open_elsewhere_waits_for_resume(
             assert all(words in said for words in (name, "open in another program", "--resume"))
             assert "disk" not in said.replace(str(out), "")
             assert contents(out) == contents(savanna_map)
-    finished = contents(out / ".unfinished" / "drafts")
+    finished = contents(out / ".unfinished" / "results")
     (out / "trees.gpkg-wal").write_text("left by the program, and wrong for the new file")
     assert main([*command, "--resume"]) == 0
     assert contents(out) == finished

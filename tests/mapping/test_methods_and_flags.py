@@ -11,8 +11,10 @@ import shapely
 from rasterio.windows import from_bounds
 
 import canopy
+from canopy.core.errors import collecting_warnings
 from canopy.core.nested_tables import flattened
 from canopy.detector.models import Model
+from canopy.mapping.job import Job
 from canopy.mapping.method_names import METHODS, method_class
 from canopy.mapping.presets import PRESETS
 from canopy.mapping.request import Request
@@ -127,9 +129,9 @@ def test_each_preset_sets_each_methods_scales(method):
 
 
 def test_a_preset_fills_in_what_a_method_object_leaves_alone():
-    request = Request(chm="chm.tif", method=canopy.Chen(sigma_m=3), preset="savanna")
+    request = Request(chm="chm.tif", method=canopy.Chen(sigma_m=3, alpha=0.01), preset="savanna")
     method = request.load_settings().method
-    assert method.sigma_m == 3
+    assert (method.sigma_m, method.alpha) == (3, canopy.Chen.alpha)
     assert method.crown_size != canopy.CrownSizeModel()
 
 
@@ -197,3 +199,26 @@ def test_steps_are_seamless_and_leave_with_their_run(method, source, names, samp
         np.testing.assert_allclose(one, other, atol=1e-5, err_msg=name)
     canopy.map_trees(out=whole.folder, overwrite=True, **inputs)
     assert not (whole.folder / "steps").exists()
+
+
+@pytest.mark.parametrize(
+    ("inputs", "given", "words"),
+    [
+        (["image"], {"min_height_m": 3}, "--min-height is 3.0, but does nothing without heights"),
+        (["image"], {"z_unit": "ft"}, "--z-unit is ft"),
+        (["chm"], {"ground": "normalized"}, "--ground is normalized"),
+        (["chm"], {"settings": {"lidar": {"chm": "pit-free"}}}, "lidar.chm is pit-free"),
+        (["points"], {"bands": "nir,red,green"}, "without --image"),
+        (["points", "dem"], {"method": "chen-2006"}, "ground_filter is chen, but does nothing"),
+        (["image"], {"preset": "regeneration"}, None),
+        (["points"], {"method": "chen-2006", "min_height_m": 3}, None),
+    ],
+)
+def test_a_setting_that_these_inputs_leave_idle_is_named(inputs, given, words, site):
+    files = {"points": "points.laz", "image": "image.tif"}
+    paths = {kind: site / files.get(kind, f"heights/{kind}.tif") for kind in inputs}
+    request = Request(**paths, **given)
+    request.require_mappable()
+    with collecting_warnings() as messages:
+        Job.open(request)
+    assert words in " ".join(messages) if words else not messages

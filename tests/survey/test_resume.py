@@ -14,6 +14,7 @@ import pytest
 
 import canopy
 from canopy.cli import main
+from canopy.mapping import output_folder
 from canopy.mapping.stages import claim_crowns as claims
 from canopy.mapping.stages import label_points as labelling
 from canopy.mapping.stages import read_returns as reading
@@ -226,6 +227,23 @@ def test_a_run_killed_at_any_step_of_the_swap_is_finished(
         canopy.map_trees(savanna, out=killed, resume=True)
         assert contents(killed) == contents(out)
         assert not (killed / ".unfinished").exists()
+
+
+def test_a_stop_at_the_swap_with_a_spoilt_plan_loses_no_written_file(
+    savanna, savanna_map, tmp_path, monkeypatch
+):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(output_folder, "swap", stop)
+        canopy.map_trees(savanna, out=tmp_path)
+    (tmp_path / ".unfinished" / "swap.json").touch()
+    written = calls_of(writing, "_do", monkeypatch)
+    result = canopy.map_trees(savanna, out=tmp_path, resume=True)
+    assert not written
+    assert result.run["files"] == canopy.TreeMap(savanna_map).run["files"]
+    assert_same_results(tmp_path, savanna_map)
 
 
 def test_reused_work_is_not_counted_towards_the_time_left(quarters, tmp_path):

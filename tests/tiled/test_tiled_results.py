@@ -95,3 +95,22 @@ def test_a_survey_without_trees_keeps_its_columns(savanna_cloud, tiled, tmp_path
     assert result.crowns.empty
     assert list(result.crowns) == list(canopy.TreeMap(tiled).crowns)
     assert canopy.write_report(result).exists()
+
+
+def test_tiles_whose_record_is_damaged_do_not_outlive_a_new_run(savanna, tiled, tmp_path):
+    copy = shutil.copytree(tiled, tmp_path / "copy")
+    (copy / "run.json").write_text("")
+    result = canopy.map_trees(savanna, out=copy, overwrite=True, min_height_m=12)
+    assert len(result.crowns) == len(result) < len(canopy.TreeMap(tiled))
+    assert not any(copy.glob("*.vrt"))
+
+
+def test_a_lost_understorey_is_missed(sample_data, tmp_path):
+    result = canopy.map_trees(
+        sample_data / "conifer.laz", out=tmp_path, tiled=True, understorey=True
+    )
+    shutil.rmtree(tmp_path / "understorey.parquet")
+    with pytest.raises(canopy.InputError, match="lost its layer 'understorey'"):
+        _ = result.understorey
+    with pytest.warns(canopy.CanopyWarning, match="understorey is not counted"):
+        canopy.map_stands(result)

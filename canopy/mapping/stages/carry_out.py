@@ -1,4 +1,4 @@
-"""Carry one mapping job through every stage, into a folder of drafts."""
+"""Carry one mapping job through every stage."""
 
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ from canopy.survey.tiling import Footprint, joined
 from canopy.survey.workspace import READING
 
 
-def carry_out(job: Job, run: Run, drafts: Path) -> dict[str, Any]:
-    """Write every output into `drafts`. Returns what the run found and chose, for its record."""
+def carry_out(job: Job, run: Run) -> dict[str, Any]:
+    """Write every output into `run.results`. Returns what was found and chosen, for the record."""
     rectangles, flag = job.guidance.rectangles, "--area" if job.guidance.area else "--bounds"
     part = Part(rectangles, flag) if rectangles else None
     survey = prepare_survey(run, job, part)
@@ -32,7 +32,7 @@ def carry_out(job: Job, run: Run, drafts: Path) -> dict[str, Any]:
         run.release(READING, "reread")
     scenes, extent = survey.scenes, _output_extent(survey)
     with run.stage("crowns"):
-        methods = _fitted_methods(job.settings, survey, drafts)
+        methods = _fitted_methods(job.settings, survey, run.results)
         extras = job.request.write_steps, job.request.understorey
         claims = claim_crowns(run, scenes, survey.tiles, methods, *extras)
     with run.stage("stitch"):
@@ -51,7 +51,6 @@ def carry_out(job: Job, run: Run, drafts: Path) -> dict[str, Any]:
     with run.stage("write"):
         results = Results(extent, scenes, trees, layers, _title(job))
         counts = write_results(run, results, job.request.tiled, job.request.export_formats)
-        run.collect(drafts)
     _warn_of_surprises(job, survey, methods, counts["crowns"])
     chosen = survey.chosen | {"method": describe_method(methods["crowns"])}
     chosen["working_cell_m"] = methods["crowns"].working_cell_m(extent.cell_m)
@@ -84,11 +83,11 @@ def _files_to_label(
     return {name: file for name, file in named if file in wanted}
 
 
-def _fitted_methods(settings: Settings, survey: Survey, drafts: Path) -> dict[str, Method]:
+def _fitted_methods(settings: Settings, survey: Survey, folder: Path) -> dict[str, Method]:
     """Each output layer's method, with its automatic settings chosen once for the survey."""
     method = settings.method.fitted(survey.samples)
     if curve := settings.method.curve(survey.samples):
-        draw_curve(drafts / "scale_curve.png", curve)
+        draw_curve(folder / "scale_curve.png", curve)
     if settings.valley is None:
         return {"crowns": method}
     valley = (

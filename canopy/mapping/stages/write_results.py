@@ -10,7 +10,7 @@ from canopy.core.grid import Grid
 from canopy.mapping.stages.results import Results
 from canopy.survey.shelf import by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import RESULTS, StoreWriter
+from canopy.survey.store import StoreWriter
 from canopy.tiled.result_files import GEOPACKAGE
 
 Task = Callable[[Results, StoreWriter], None]
@@ -19,8 +19,8 @@ Task = Callable[[Results, StoreWriter], None]
 def write_results(
     run: Run, results: Results, tiled: bool, formats: tuple[str, ...]
 ) -> Counter[str]:
-    """Leaves the files for `run.collect`, and returns the number of rows of each layer."""
-    tiles, folder = results.trees.claims.tiles, run.folder / RESULTS
+    """Returns the number of rows of each layer."""
+    tiles, folder = results.trees.claims.tiles, run.results
     rasters = results.rasters  # Listed here once, since that looks at every tile.
     tasks: dict[str, Task] = {}
     if not tiled or "gpkg" in formats:
