@@ -1,5 +1,6 @@
 """Open everything that a job was given, in one frame, before any work starts."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -8,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from canopy.coordinates.crs import in_degrees
 from canopy.coordinates.map_frame import wanted_frame
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame
 from canopy.io.points import PointSurvey, open_points
@@ -36,6 +39,19 @@ class Sources:
     @property
     def frame(self) -> Frame:
         return next(source.frame for source in (self.points, self.chms, self.images) if source)
+
+    @property
+    def place(self) -> SurveyPlace:
+        """From the layer that gives the survey its frame."""
+        if self.points is not None:
+            frames = Counter(source.own_frame for source in self.points.sources)
+            own = max(frames, key=lambda f: (bool(f.wkt), not in_degrees(f), frames[f]))
+            extents = list(filter(None, (source.claimed_bounds for source in self.points.sources)))
+        else:
+            mosaic = self.chms or self.images
+            assert mosaic is not None
+            own, extents = mosaic.own_frame, mosaic.footprints()
+        return SurveyPlace(own, self.frame, reduce(Bounds.union, extents) if extents else None)
 
     @property
     def is_fused(self) -> bool:
@@ -140,17 +156,17 @@ class Guidance:
         return reduce(Bounds.union, self.rectangles) if self.rectangles else None
 
 
-def open_guidance(request: Request, frame: Frame) -> Guidance:
+def open_guidance(request: Request, place: SurveyPlace) -> Guidance:
     """`bounds` and `area` become rectangles, in metres, that cover the part asked for."""
-    masks = request.mask, request.exclude, request.area
-    trees, no_trees, wanted = (None if path is None else open_mask(path) for path in masks)
+    frame, masks = place.frame, (request.mask, request.exclude, request.area)
+    trees, no_trees, wanted = (None if path is None else open_mask(path, place) for path in masks)
     part = [] if request.bounds is None else [_rectangle(request.bounds, frame)]
     if wanted is not None:
         around = wanted.rectangles(frame)
         part = list(filter(None, map(part[0].intersection, around))) if part else around
         if not part:
             raise InputError(f"{request.area} lies outside --bounds. Give one of the two.")
-    tops = None if request.treetops is None else _read_treetops(Path(request.treetops), frame)
+    tops = None if request.treetops is None else _read_treetops(Path(request.treetops), place)
     return Guidance(trees, no_trees, wanted, tuple(part), tops)
 
 
@@ -159,15 +175,15 @@ def _rectangle(edges: Sequence[float], frame: Frame) -> Bounds:
     if not (is_whole and edges[0] < edges[2] and edges[1] < edges[3]):
         raise InputError(
             f"--bounds {','.join(map(str, edges))} is no rectangle. "
-            "Give WEST,SOUTH,EAST,NORTH in the survey's coordinates."
+            "Give WEST,SOUTH,EAST,NORTH in the survey's coordinates, or in those of --to-crs."
         )
     return Bounds(*(edge * frame.metres_per_unit for edge in edges))
 
 
-def _read_treetops(path: Path, frame: Frame) -> np.ndarray:
+def _read_treetops(path: Path, place: SurveyPlace) -> np.ndarray:
     from canopy.io.vector.features import read_vector
 
-    tops, _ = read_vector(path, frame, prefer=("treetops",))
+    tops, _ = read_vector(path, place.frame, prefer=("treetops",), beside=place)
     if tops.empty or not (tops.geom_type == "Point").all():
         raise InputError(f"{path} is not a list of points. Give one point a tree for --treetops.")
     return np.column_stack([tops.geometry.x, tops.geometry.y])

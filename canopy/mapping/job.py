@@ -37,13 +37,14 @@ class Job:
             )
         settings = settings.with_method(settings.method.pinned())
         sources = open_sources(request, settings.survey)
-        guidance = open_guidance(request, sources.frame)
+        guidance = open_guidance(request, sources.place)
         # A part of a very wide survey may lie where a unit has another length than at its centre.
         if (
             guidance.bounds
             and (near := map_frame(sources.frame, [guidance.bounds])) != sources.frame
         ):
-            sources, guidance = sources.in_frame(near), open_guidance(request, near)
+            sources = sources.in_frame(near)
+            guidance = open_guidance(request, sources.place)
         if request.training is not None:
             from canopy.mapping.trained_mask import with_trained_mask
 

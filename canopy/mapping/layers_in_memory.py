@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,15 +11,24 @@ import shapely
 from geopandas import GeoDataFrame
 from numpy.typing import ArrayLike
 
-from canopy.coordinates.crs import frame_of, same_place, writable_wkt
+from canopy.coordinates.crs import (
+    frame_of,
+    in_degrees,
+    looks_like_degrees,
+    same_place,
+    writable_wkt,
+)
+from canopy.coordinates.map_frame import announce, map_frame
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Frame, Grid
+from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.mapping.stages.scenes import cells_of_tops
 from canopy.mapping.user_masks import cells_inside
 
 AnyMask: TypeAlias = Raster | np.ndarray | GeoDataFrame
+
+_FINEST_CELL = 1e-3  # As for files: a cell any finer is in degrees.
 
 
 def raster_from_array(
@@ -27,6 +37,7 @@ def raster_from_array(
     """A raster of (row, column) values, north row first, with NaN or masked cells for no data.
 
     The cell size and the corner are in the units of `crs`, or metres. Heights must be metres.
+    Degrees are refused. In a CRS such as Web Mercator, lengths and areas are the true ones.
     """
     array: Any = np.ma.asarray(values)
     if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
@@ -37,7 +48,10 @@ def raster_from_array(
         raise InputError(
             f"The cell size is {cell_size}, at ({west}, {north}). Give a size above 0, and a place."
         )
-    frame = Frame() if crs is None else frame_of(crs, source=Path("The array"), z_unit="m")
+    where = Bounds(
+        west, north - array.shape[0] * cell_size, west + array.shape[1] * cell_size, north
+    )
+    frame = _frame_of_array(crs, where, cell_size)
     row, col = -north / cell_size, west / cell_size
     if (off := math.hypot(row - round(row), col - round(col))) > 0.01:
         warn(f"The array was moved by {off:.2f} of a cell, to put its corner on whole cells.")
@@ -46,6 +60,21 @@ def raster_from_array(
     if array.dtype == np.bool_:
         return Raster(array.filled(False).copy(), grid)
     return Raster(array.astype(np.float32).filled(np.nan), grid)
+
+
+def _frame_of_array(crs: Any, where: Bounds, cell_size: float) -> Frame:
+    """The frame that a file of the same place would be mapped in."""
+    name = Path("The array")
+    own = Frame() if crs is None else frame_of(crs, source=name, z_unit="m")
+    if in_degrees(own) or (cell_size < _FINEST_CELL and looks_like_degrees(where)):
+        raise InputError(
+            f"The array {'is' if in_degrees(own) else 'seems to be'} in degrees, so its cells are "
+            "not square on the ground. Reproject it to a projected CRS, such as its UTM zone, or "
+            "save it as a GeoTIFF with its CRS and open that with read_chm, which does so."
+        )
+    frame = map_frame(own, [where.scaled(own.metres_per_unit)])
+    announce(name, own, frame)
+    return frame
 
 
 def surface_of(raster: Raster, grid: Grid | None = None) -> Raster:
@@ -87,6 +116,11 @@ def cells_of(mask: AnyMask | None, grid: Grid, array_grid: Grid | None = None) -
                 "Give an array of that shape, a Raster or a GeoDataFrame of polygons."
             )
         mask = Raster(np.ma.filled(mask, 0), own)
+    if grid.frame.wkt is not None and mask.grid.frame.wkt == grid.frame.wkt:
+        # A unit of Web Mercator has another length at the mask's centre than at the data's.
+        ratio = grid.frame.metres_per_unit / mask.grid.frame.metres_per_unit
+        cell_m = mask.grid.cell_m * ratio
+        mask = Raster(mask.values, replace(mask.grid, cell_m=cell_m, frame=grid.frame))
     if not same_place(mask.grid.frame, grid.frame):
         raise InputError("The mask is in another CRS than the data. Give it in the same one.")
     if mask.grid.bounds.intersection(grid.bounds) is None:

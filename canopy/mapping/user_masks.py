@@ -9,10 +9,11 @@ import shapely
 from rasterio import Affine
 from rasterio.features import rasterize
 
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.files.paths import PathLike
-from canopy.io.raster.access import data_file
+from canopy.io.raster.access import data_file, vetted
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.resample import highest
 
@@ -34,6 +35,7 @@ class _Polygons:
     """Covers the cells whose centres lie inside. The file is read once for each frame."""
 
     path: Path
+    beside: SurveyPlace | None = None
     _indexes: dict[Frame | None, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def read(self, grid: Grid) -> np.ndarray:
@@ -47,7 +49,7 @@ class _Polygons:
         from canopy.io.vector.features import read_vector
 
         if frame not in self._indexes:
-            features, _ = read_vector(self.path, frame, prefer=())
+            features, _ = read_vector(self.path, frame, prefer=(), beside=self.beside)
             parts = shapely.get_parts(features.geometry.to_numpy())
             polygons = parts[shapely.area(parts) > 0]
             if not len(polygons):
@@ -83,14 +85,25 @@ def cells_inside(polygons: np.ndarray, grid: Grid) -> np.ndarray:
     return rasterize(polygons, grid.shape, transform=place, dtype="uint8").view(np.bool_)
 
 
-def open_mask(path: PathLike) -> Mask:
+def open_mask(path: PathLike, beside: SurveyPlace | None = None) -> Mask:
     """Open and check a mask. The vector libraries load only now, as most runs have none."""
     path = Path(path)
     if path.suffix.lower().partition(":")[0] in _VECTOR_SUFFIXES:
-        polygons = _Polygons(path.absolute())
-        polygons.index(None)
+        polygons = _Polygons(path.absolute(), beside)
+        polygons.index(beside.frame if beside else None)
         return polygons
 
     if not path.exists():
         raise InputError(f"{path} does not exist. Check the name and the current folder.")
-    return _Pixels(inspect_raster(data_file(path).absolute()))
+    path = data_file(path).absolute()
+    return _Pixels(inspect_raster(path, _assumed_crs(path, beside)))
+
+
+def _assumed_crs(path: Path, beside: SurveyPlace | None) -> str | None:
+    if beside is None or not beside.is_reprojected:
+        return None
+    with vetted(path) as dataset:
+        if dataset.crs:
+            return None
+        (west, east), (south, north) = sorted(dataset.bounds[::2]), sorted(dataset.bounds[1::2])
+    return beside.frame_for(path, Bounds(west, south, east, north)).wkt

@@ -9,11 +9,12 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Frame
 from canopy.core.tree_set import TreeSet, upright
 from canopy.files.paths import PathLike, split_layer
-from canopy.io.vector.features import in_metres, read_as_stored
+from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
 from canopy.mapping import run_record
 from canopy.tables.delimited import find_column, number_column
 from canopy.tiled.partition_reader import open_partitions
@@ -25,12 +26,13 @@ _HEIGHTS = ("height", "tree_height", "total_height", "field_height", "ht", "h")
 _DIAMETERS = ("crown_diameter", "crown_diam", "crown_width", "field_crown_diameter")
 _METRES_PER = {"_m": 1.0, "": 1.0, "_ft": 0.3048, "_cm": 0.01}
 _LARGEST_TREE_M = 130.0
+_READ_FROM = "canopy_read_from"
 
 
 def name_of(source: Layer, role: str) -> Path:
     """The file behind a source, or its role if it is in memory."""
     if isinstance(source, GeoDataFrame):
-        return Path(f"the {role}")
+        return Path(source.attrs.get(_READ_FROM, f"the {role}"))
     path, _ = split_layer(Path(source))
     is_results = path.is_dir() and path.suffix.lower() not in (".gdb", ".parquet")
     return trees_file(path) if is_results else path
@@ -54,6 +56,16 @@ def read_rows(source: Layer, role: str) -> GeoDataFrame:
     if holds_tiles(path := name_of(source, role)):
         open_partitions(path)
     return read_as_stored(path, layer_of(source))
+
+
+def placed_beside(source: Layer, survey: SurveyPlace, role: str) -> Layer:
+    """The source under its own name, such that it is read rightly in the survey's map frame."""
+    if not survey.is_reprojected:
+        return source
+    path = name_of(source, role)
+    placed = in_map_units(*in_metres(read_rows(source, role), survey.frame, path, survey))
+    placed.attrs[_READ_FROM] = str(path)
+    return placed
 
 
 def read_layer(source: Layer, frame: Frame | None, role: str) -> tuple[GeoDataFrame, Frame]:

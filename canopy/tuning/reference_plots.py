@@ -20,7 +20,7 @@ from canopy.evaluation.scored_area import within_area
 from canopy.kernels.zonal import zonal_bbox, zonal_max
 from canopy.mapping.job import Job
 from canopy.mapping.stages.prepare_survey import Part, Survey, prepare_survey
-from canopy.mapping.user_trees import Layer, name_of, read_tree_set
+from canopy.mapping.user_trees import Layer, name_of, placed_beside, read_tree_set
 from canopy.survey.staged_run import Run
 
 # Enough to hold the neighbours that shape a plot's outer crowns.
@@ -147,10 +147,11 @@ class Plots:
 
 
 def grid_plots(run: Run, job: Job, layer: Layer, area: Layer | None) -> Plots:
-    sources = job.sources
-    reference, _ = read_tree_set(layer, sources.frame)
+    sources, place = job.sources, job.sources.place
+    reference, _ = read_tree_set(placed_beside(layer, place, "reference"), sources.frame)
     path, areas = name_of(layer, "reference"), None
     if area is not None and len(reference):
+        area = placed_beside(area, place, "area")
         reference, areas = within_area(area, reference, sources.frame, path)
     if len(reference) < _LEAST_TREES:
         raise InputError(f"{path} has {len(reference)} trees. Give at least a few dozen.")

@@ -115,6 +115,12 @@ class RasterFile:
         own = replace(self.frame, metres_per_unit=frame.metres_per_unit)
         return replace(self, transform=tuple(term * ratio for term in self.transform), frame=own)
 
+    def assumed_in(self, frame: Frame) -> "RasterFile":
+        """With the frame's CRS, if it has none of its own."""
+        if self.frame.wkt or not self.georeferenced:
+            return self
+        return replace(self, frame=replace(self.frame, wkt=frame.wkt)).counted_in(frame)
+
     def preview(self, cell_m: float) -> "RasterFile":
         """The coarsest of the file's overviews that is as fine as `cell_m`, or else the file."""
         with self.opened() as dataset:

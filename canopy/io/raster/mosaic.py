@@ -52,19 +52,27 @@ class Mosaic:
 
     @cached_property
     def frame(self) -> Frame:
-        own = self._lead.frame
+        own = self.own_frame
         return self.chosen or map_frame(own, self.footprints(own))
 
     @property
     def _lead(self) -> RasterFile:
         return min(self.files, key=lambda file: (not file.frame.wkt, in_degrees(file.frame)))
 
+    @property
+    def own_frame(self) -> Frame:
+        """The frame that the layer is stored in, which reprojecting leaves."""
+        return self._lead.frame
+
     def leading(self, wanted: Frame | None = None) -> Self:
         """As the layer that gives a map its frame, which the user may have chosen."""
-        own = self._lead.frame
+        own = self.own_frame
         frame = map_frame(own, self.footprints(own), wanted)
         announce(self._lead.path, own, frame, wanted is not None)
-        return replace(self, chosen=frame)
+        if own.wkt == frame.wkt or in_degrees(own):
+            return replace(self, chosen=frame)
+        # A file with no CRS shares that of the others, and not the one that they are moved to.
+        return replace(self, files=tuple(f.assumed_in(own) for f in self.files), chosen=frame)
 
     @cached_property
     def pixel_m(self) -> float:

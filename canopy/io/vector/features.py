@@ -14,8 +14,9 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopy.coordinates.crs import convert_xy, frame_of, refuse_bare_degrees, stored_wkt
+from canopy.coordinates.crs import convert_xy, frame_of, in_degrees, looks_like_degrees, stored_wkt
 from canopy.coordinates.map_frame import map_frame
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.coordinates.wkt import horizontal_crs
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.grid import Bounds, Frame
@@ -39,18 +40,19 @@ def read_vector(
     frame: Frame | None = None,
     layer: str | None = None,
     prefer: Sequence[str] = ("crowns",),
+    beside: SurveyPlace | None = None,
 ) -> tuple[GeoDataFrame, Frame]:
     """Valid, flat geometry in metres of `frame`, and that frame. The result carries no CRS.
 
     With no `frame` the file's own is used, or its UTM zone if it is in degrees. A file with no
-    CRS is taken to share the frame's map coordinates. `FILE:LAYER` names a layer.
+    CRS shares that of the survey it is `beside`, or else the frame's. `FILE:LAYER` names a layer.
     """
     path, layer = split_layer(Path(path), layer)
-    return in_metres(read_as_stored(path, layer, prefer), frame, path)
+    return in_metres(read_as_stored(path, layer, prefer), frame, path, beside)
 
 
 def in_metres(
-    features: GeoDataFrame, frame: Frame | None, path: Path
+    features: GeoDataFrame, frame: Frame | None, path: Path, beside: SurveyPlace | None = None
 ) -> tuple[GeoDataFrame, Frame]:
     """As `read_vector`, for features in memory. `path` names them in messages."""
     features = _without_blanks(features, path)
@@ -62,8 +64,13 @@ def in_metres(
             f"{path} is in degrees, and the data it goes with has no CRS. Give that with --crs."
         )
     if crs is None or (crs.is_geographic and not extent):
-        refuse_bare_degrees(path, extent)
-        own = frame or Frame()
+        own = beside.frame_for(path, extent) if beside else frame or Frame()
+        if extent and looks_like_degrees(extent) and not in_degrees(own):
+            raise InputError(
+                f"{path} has no CRS, and its coordinates ({extent.west:.4f}, {extent.south:.4f}) "
+                "look like degrees. Save it with its CRS, or in a table of points name the "
+                "columns longitude and latitude."
+            )
     else:
         own = frame_of(crs, source=path, where=None if frame else extent)
     target = frame or map_frame(own, [extent.scaled(own.metres_per_unit)] if extent else [])
