@@ -18,6 +18,7 @@ from canopy.mapping.low_growth import doubt_min_height
 from canopy.mapping.settings import Settings, SurveyOptions
 from canopy.mapping.stages.check_terrain import check_surfaces
 from canopy.mapping.stages.clean_returns import clean_returns
+from canopy.mapping.stages.compare_rasters import compare_rasters
 from canopy.mapping.stages.model_heights import model_heights
 from canopy.survey.staged_run import Run
 from canopy.survey.tiling import Footprint
@@ -30,7 +31,12 @@ def forecast(layers: dict[str, Layer], points: PointSurvey | None, settings: Set
     cell_m, lidar, counts = options.resolution_m, None, Counter[str]()
     terrain = cast(TerrainMosaic, layers["dem"].mosaic) if "dem" in layers else None
     if lead.extents:
-        doubt_distortion(lead.frame, reduce(Bounds.union, lead.extents))
+        whole = reduce(Bounds.union, lead.extents)
+        doubt_distortion(lead.frame, whole)
+        for name, layer in layers.items():
+            if name in (kind, "dem") and name != "image" and layer.mosaic is not None:
+                limit_m = options.lidar.max_file_offset_m
+                compare_rasters(name, layer.mosaic, whole, lead.frame, limit_m)
     if lead.mosaic is not None:
         pixel_m = lead.mosaic.pixel_m
         cell_m = cell_m or (settings.method.cell_m(pixel_m) if kind == "image" else pixel_m)

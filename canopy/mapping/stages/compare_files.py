@@ -20,7 +20,7 @@ from canopy.survey.store import StoreWriter
 
 _WINDOW_M = 100.0
 _MOST_WINDOWS = 4
-_WORTH_A_WARNING_M = 0.7
+WORTH_A_WARNING_M = 0.7
 
 Meetings = dict[tuple[int, int], list[Bounds]]
 
@@ -42,9 +42,7 @@ def _compare(
     for (one, other), windows in met.items():
         offsets = (_offset(returns, one, other, window) for window in windows[:_MOST_WINDOWS])
         offset = next(filter(None, offsets), None)
-        if offset is None or abs(offset.rise_m) < min(
-            _WORTH_A_WARNING_M, options.max_file_offset_m
-        ):
+        if offset is None or abs(offset.rise_m) < min(WORTH_A_WARNING_M, options.max_file_offset_m):
             continue
         fact = (
             f"{paths[other]} lies {abs(offset.rise_m):.1f} m "

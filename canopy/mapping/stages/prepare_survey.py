@@ -2,14 +2,14 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from canopy.coordinates.crs import describe
+from canopy.coordinates.crs import describe, geopackage_crs
 from canopy.coordinates.map_frame import doubt_distortion
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
@@ -21,6 +21,7 @@ from canopy.mapping.job import Job
 from canopy.mapping.low_growth import doubt_min_height
 from canopy.mapping.stages.check_terrain import check_surfaces
 from canopy.mapping.stages.clean_returns import clean_returns
+from canopy.mapping.stages.compare_rasters import compare_rasters
 from canopy.mapping.stages.model_heights import model_heights
 from canopy.mapping.stages.read_returns import files_meeting
 from canopy.mapping.stages.scenes import Scenes
@@ -71,6 +72,7 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
         returns = clean_returns(run, points, options, region, job.request.skip_bad)
         gaps |= returns.gaps
         footprint = _footprint_used(returns.footprint, part, sources, gaps)
+        _compare_overlaps(run, job, footprint)
         with run.stage("heights"):
             heights = model_heights(run, returns, footprint, options, sources.terrain)
         cell_m, tiles, counts = heights.plan.cell_m, heights.tiles, returns.counts + heights.counts
@@ -80,11 +82,15 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
         footprint = _footprint_used(_footprint_of(mosaic, sources), part, sources, gaps)
         native_m = mosaic.pixel_m if sources.chms else settings.method.cell_m(mosaic.pixel_m)
         cell_m = options.resolution_m or native_m
+        _compare_overlaps(run, job, footprint)
         if isinstance(mosaic, SurfaceMosaic):
             footprint = check_surfaces(mosaic, footprint)
         tiles = footprint.tiles(cell_m, options.tile_size_m)
     with_heights = footprint
     chosen: dict[str, Any] = {"resolution_m": cell_m, "crs": describe(sources.frame)}
+    if (place := sources.place).is_reprojected and place.own.wkt:
+        # Later commands read the masks again, and those with no CRS are in this one.
+        chosen["input_crs"] = geopackage_crs(place.own.wkt)
     if settings.method.needs == "both":
         footprint, tiles = _with_imaged_land(footprint, tiles, part, job)
         chosen["beyond_heights"] = True
@@ -123,6 +129,14 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     tallest_m = (np.fmax.reduce(s.chm.values, None, initial=0) for s in samples if s.chm)
     doubt_min_height(max(tallest_m, default=0), options.min_height_m)
     return Survey(scenes, footprint, tiles, samples, chosen, counts, gaps)
+
+
+def _compare_overlaps(run: Run, job: Job, land: Footprint) -> None:
+    sources, limit_m = job.sources, job.settings.survey.lidar.max_file_offset_m
+    layers = {"dsm" if sources.terrain else "chm": sources.chms, "dem": sources.terrain}
+    for kind, mosaic in layers.items():
+        if mosaic is not None and len(mosaic.files) > 1:
+            run.once(kind, partial(compare_rasters, kind, mosaic, land.bounds, land.frame, limit_m))
 
 
 def _footprint_of(mosaic: Mosaic, sources: Sources) -> Footprint:
