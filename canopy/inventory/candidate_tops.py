@@ -15,6 +15,9 @@ TRAIT_REACH_M = _RINGS * _RING_M + 1
 _SLICES = len(_SLICE_FLOORS_M)
 _OWN_TRAITS, _NEIGHBOUR_TRAITS = _RINGS * _SLICES + 8, 10
 TRAIT_COUNT = _OWN_TRAITS + _NEIGHBOUR_TRAITS
+# Two traits by name: a top's height over that of the highest return in its rings, and its least
+# distance from a known tree, in radii of that tree's crown.
+SHARE_OF_HIGHEST, RADII_AWAY = _RINGS * _SLICES + 1, _OWN_TRAITS + 2
 
 
 def candidate_tops(returns: Columns, low_m: float) -> np.ndarray:
@@ -132,7 +135,7 @@ def _own_traits(
                 traits[k, ring * _SLICES + level] = np.sqrt(counts[ring, level] / deeper)
         at = _RINGS * _SLICES
         traits[k, at] = np.log(height[i])
-        traits[k, at + 1] = height[i] / highest_m
+        traits[k, SHARE_OF_HIGHEST] = height[i] / highest_m
         traits[k, at + 2] = height[i] / over_m
         traits[k, at + 3] = np.log(min(under, 60.0))
         traits[k, at + 4] = np.log(min(counts.sum(), 1500.0))

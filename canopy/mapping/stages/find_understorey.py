@@ -13,6 +13,7 @@ from canopy.core.trees import TreeTable, Treetops
 from canopy.inventory import hidden_tops
 from canopy.inventory.candidate_tops import TRAIT_REACH_M, candidate_tops, traits_of
 from canopy.inventory.known_trees import REACH_M, KnownTrees, from_corner
+from canopy.inventory.open_grown import OPEN_REACH_M, are_limbs
 from canopy.inventory.packed_returns import Columns
 from canopy.inventory.return_owners import NO_TREE_HERE, owners_of
 from canopy.inventory.return_shelf import ReturnShelf, in_few_threads
@@ -126,6 +127,7 @@ def _search_tile(
 
 def _likely_tops(scenes: Scenes, window: Grid, columns: Columns, known: np.ndarray) -> np.ndarray:
     """Rows of x, y, height and score."""
+    assert scenes.heights is not None
     tops = candidate_tops(columns, scenes.min_height_m)
     rows, cols = window.cells_at(*columns.xy(tops))
     inside = window.holds(rows, cols)
@@ -133,7 +135,9 @@ def _likely_tops(scenes: Scenes, window: Grid, columns: Columns, known: np.ndarr
     traits = traits_of(tops, columns, KnownTrees.of(known, columns.grid))
     scores = hidden_tops.shipped_scorer().scores(traits)
     found = np.column_stack([*columns.xy(tops), columns.height_m[tops], scores])
-    return found[scores >= hidden_tops.LEAST_SCORE]
+    is_likely = scores >= hidden_tops.LEAST_SCORE
+    found, chm = found[is_likely], scenes.heights.chm(window.padded(OPEN_REACH_M))
+    return found[~are_limbs(found[:, 0], found[:, 1], traits[is_likely], chm)]
 
 
 def _penetration(scenes: Scenes, window: Grid, columns: Columns) -> Counter[str]:
