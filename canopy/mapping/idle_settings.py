@@ -30,5 +30,7 @@ def warn_of_idle_settings(request: Request, settings: Settings) -> None:
         idle = (
             why for start, (acts, why) in conditions.items() if name.startswith(start) and not acts
         )
+        if name == "lidar.max_file_offset_m" and has_chm:
+            continue  # Overlapping rasters are held to it too.
         if value != usual[name] and (why := next(idle, None)):
             warn(f"{_FLAGS.get(name, name)} is {value}, but does nothing {why}.")

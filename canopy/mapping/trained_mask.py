@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from geopandas import GeoDataFrame
 
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame
 from canopy.core.likelihood import GaussianClass, fit_class
@@ -36,7 +37,7 @@ def with_trained_mask(settings: Settings, sources: Sources, path: Path) -> Setti
     images = sources.images
     if images is None:
         raise InputError(f"--training {path} trains on an image. Give --image, or leave it out.")
-    polygons, names = _read_polygons(path, sources.frame)
+    polygons, names = _read_polygons(path, sources.place)
     is_tree = _tree_classes(polygons, names, path)
     cell_m = settings.survey.resolution_m or settings.method.cell_m(images.pixel_m)
     classes: dict[bool, list[GaussianClass]] = {True: [], False: []}
@@ -69,9 +70,9 @@ def _has_mask(method: Method) -> bool:
     return isinstance(getattr(method, "mask", None), TreeMask)
 
 
-def _read_polygons(path: Path, frame: Frame) -> tuple[GeoDataFrame, np.ndarray]:
+def _read_polygons(path: Path, place: SurveyPlace) -> tuple[GeoDataFrame, np.ndarray]:
     """The polygons, and the class of each in lower case."""
-    polygons, _ = read_vector(path, frame, prefer=("training",))
+    polygons, _ = read_vector(path, place.frame, prefer=("training",), beside=place)
     if polygons.empty or not (shapely.area(polygons.geometry.to_numpy()) > 0).all():
         raise InputError(f"{path} is not a list of polygons. Draw each training area as one.")
     column = find_column(polygons.columns, (*_CLASS_COLUMNS, "tree"))

@@ -10,6 +10,8 @@ import numpy as np
 from rasterio.errors import RasterBlockError
 from rasterio.windows import Window
 
+from canopy.coordinates.crs import frame_of
+from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
@@ -59,7 +61,10 @@ class MappedLand:
             chm = ChmMosaic((_result(raster_file(folder, "chm")),), {}) if has_heights else None
             placing = settings["bands"], settings["crs"], settings["pixel_size_m"]
             images = open_images(names, *placing) if (names := files.pop("image", [])) else None
-            masks = {role: open_mask(names[0]) for role, names in files.items() if names}
+            stored_in = run["chosen"].get("input_crs")
+            own = frame_of(stored_in, source=folder) if stored_in else crowns.frame
+            place = SurveyPlace(own, crowns.frame, crowns.bounds(crowns.frame))
+            masks = {role: open_mask(names[0], place) for role, names in files.items() if names}
         grid = Grid.covering(crowns.bounds(crowns.frame), crowns.transform[0], crowns.frame)
         return cls(crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks)
 

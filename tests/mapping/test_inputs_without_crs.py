@@ -13,7 +13,18 @@ from canopy.mapping.request import Request
 from canopy.survey.staged_run import Run
 from canopy.survey.worker_pool import Pool
 from canopy.tuning.reference_plots import grid_plots
-from tests.io.raster_files import CELL_M, NORTH, PLACE, UTM, WEST, heights, save, with_warnings
+from tests.io.raster_files import (
+    CELL_M,
+    NORTH,
+    PLACE,
+    RGB,
+    UTM,
+    WEST,
+    heights,
+    picture,
+    save,
+    with_warnings,
+)
 from tests.mapping.test_reprojection import CROWNS_M2, TOPS, moved, save_cloud, save_raster
 
 ALBERS, DEGREES = "EPSG:3310", "EPSG:4326"
@@ -79,6 +90,26 @@ def test_bare_degrees_beside_projected_inputs_get_a_remedy_that_works(tmp_path):
         heights_mapped(tmp_path, chm=chm, treetops=tops)
     tops.write_text(tops.read_text().replace("x,y", "longitude,latitude"))
     assert heights_mapped(tmp_path, chm=chm, treetops=tops) == [10, 12, 15, 18, 20]
+
+
+@REPROJECTED
+def test_stands_read_the_area_as_its_run_did(tmp_path, crs, to_crs):
+    chm, area = (
+        save_raster(tmp_path / "a.tif", heights(), crs),
+        save_box(tmp_path / "a.csv", crs, 15),
+    )
+    result = canopy.map_trees(
+        chm=chm, out=tmp_path / "out", method="chen", to_crs=to_crs, area=area
+    )
+    assert canopy.map_stands(result)["surveyed_ha"].sum() == pytest.approx(0.045, rel=0.05)
+
+
+def test_training_polygons_are_in_the_inputs_crs(tmp_path):
+    tree, soil = (shapely.Point(xy).buffer(2) for xy in (TOPS[-1], (WEST + 35, NORTH - 25)))
+    (training := tmp_path / "t.csv").write_text(f'class,wkt\ntree,"{tree}"\nsoil,"{soil}"\n')
+    image = save(tmp_path / "a.tif", picture(), names=RGB)
+    job = Job.open(Request(image=image, method="valley", training=training, to_crs=ALBERS))
+    assert job.settings.method.mask.kind == "trained"
 
 
 def test_bounds_are_in_the_maps_crs(tmp_path):
