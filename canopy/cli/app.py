@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 
 import typer
@@ -79,5 +80,6 @@ def run() -> None:
     sys.setswitchinterval(1e-3)
     tune_allocator()
     status = main(sys.argv[1:])
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # A second Ctrl-C would replace the status.
     gc.freeze()
     sys.exit(status)
