@@ -32,7 +32,7 @@ def lidar(scratch: Path) -> None:
     jobs = {name: crowns(scratch / f"out_{name}", tile, *flags[name]) for name in flags}
     for job in jobs.values():
         cost(job)  # which compiles
-    floor, *costs = median_costs(decode(tile), *jobs.values())
+    floor, *costs = median_costs(decode(tile), *jobs.values(), rounds=5)
     named = {"Decode floor": floor, "`canopy crowns`": costs[0], "`--method chen`": costs[1]}
     rows = [_row(name, measured, floor) for name, measured in named.items()]
     print_table(["11.5 million points", "Seconds", "Over the floor", "Peak MB"], rows)
@@ -64,7 +64,7 @@ def disk(scratch: Path) -> None:
     """The peak size of the work folder, looked at fifty times a second."""
     tiles, out = inputs.survey(scratch, tiles=2, side_m=540), scratch / "out_disk"
     area_km2, rows = 4 * 0.54**2, []
-    for flags in ([], ["--tiled"]):
+    for flags in ([], ["--tiled"], ["--tiled", "--understorey"]):
         checkpoints = everything = 0
         with subprocess.Popen(crowns(out, *tiles, *flags), stdout=subprocess.DEVNULL) as run:
             while run.poll() is None:
