@@ -5,17 +5,25 @@ from pathlib import Path
 from canopy.core.errors import InputError
 from canopy.files.paths import PathLike
 from canopy.lidar.crowns.crown_size import CrownSizeModel, fit_crown_size
-from canopy.tables.delimited import number_column, read_table
+from canopy.mapping.user_trees import sizes_in
+from canopy.tables.delimited import read_table
 
-_HEIGHT_COLUMNS = ("height_m", "height", "tree_height", "tree_height_m", "ht", "h")
-_DIAMETER_COLUMNS = ("crown_diameter_m", "crown_diameter", "crown_width_m", "crown_width", "cd")
+_HEIGHTS = ("height", "tree_height", "ht", "h")
+_DIAMETERS = ("crown_diameter", "crown_width", "cd")
 
 
 def read_crown_size(path: PathLike) -> CrownSizeModel:
-    """Fit the model to a CSV with a height and a crown diameter, in metres, for each tree."""
+    """Fit the model to a CSV with a height and a crown diameter for each tree."""
     path = Path(path)
-    table = read_table(path)
-    sizes_m = [number_column(table, names, path) for names in (_HEIGHT_COLUMNS, _DIAMETER_COLUMNS)]
+    table, sizes_m = read_table(path), []
+    for names in (_HEIGHTS, _DIAMETERS):
+        if (column := sizes_in(table, names, path)) is None:
+            raise InputError(
+                f"{path} has no column named {names[0]}_m, only "
+                f"{', '.join(map(str, table.columns[:12]))}. Name the right one so, or "
+                f"{names[0]}_ft if it is in feet."
+            )
+        sizes_m.append(column)
     try:
         return fit_crown_size(*sizes_m)
     except InputError as error:

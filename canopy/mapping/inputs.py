@@ -14,6 +14,7 @@ from canopy.coordinates.map_frame import wanted_frame
 from canopy.coordinates.survey_place import SurveyPlace
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame
+from canopy.files.paths import split_layer
 from canopy.io.points import PointSurvey, open_points
 from canopy.io.raster.elevations import SurfaceMosaic, TerrainMosaic, open_surfaces, open_terrain
 from canopy.io.raster.file import check_raster
@@ -150,6 +151,8 @@ class Guidance:
     area: Mask | None = None
     rectangles: tuple[Bounds, ...] = ()
     treetops_xy: np.ndarray | None = field(default=None, repr=False)
+    # The row of each in the user's table, from 1. Rows with no position are counted too.
+    treetop_rows: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def bounds(self) -> Bounds | None:
@@ -166,8 +169,8 @@ def open_guidance(request: Request, place: SurveyPlace) -> Guidance:
         part = list(filter(None, map(part[0].intersection, around))) if part else around
         if not part:
             raise InputError(f"{request.area} lies outside --bounds. Give one of the two.")
-    tops = None if request.treetops is None else _read_treetops(Path(request.treetops), place)
-    return Guidance(trees, no_trees, wanted, tuple(part), tops)
+    tops = () if request.treetops is None else _read_treetops(Path(request.treetops), place)
+    return Guidance(trees, no_trees, wanted, tuple(part), *tops)
 
 
 def _rectangle(edges: Sequence[float], frame: Frame) -> Bounds:
@@ -180,10 +183,15 @@ def _rectangle(edges: Sequence[float], frame: Frame) -> Bounds:
     return Bounds(*(edge * frame.metres_per_unit for edge in edges))
 
 
-def _read_treetops(path: Path, place: SurveyPlace) -> np.ndarray:
-    from canopy.io.vector.features import read_vector
+def _read_treetops(path: Path, place: SurveyPlace) -> tuple[np.ndarray, np.ndarray]:
+    from canopy.io.vector.features import in_metres, read_as_stored
 
-    tops, _ = read_vector(path, place.frame, prefer=("treetops",), beside=place)
-    if tops.empty or not (tops.geom_type == "Point").all():
+    file, layer = split_layer(path)
+    stored = read_as_stored(file, layer, prefer=("treetops",))
+    if stored.empty:
+        raise InputError(f"{path} has no rows. Give one point a tree for --treetops.")
+    numbered = stored[[stored.geometry.name]].assign(row=np.arange(1, len(stored) + 1))
+    tops, _ = in_metres(numbered, place.frame, file, place)
+    if not (tops.geom_type == "Point").all():
         raise InputError(f"{path} is not a list of points. Give one point a tree for --treetops.")
-    return np.column_stack([tops.geometry.x, tops.geometry.y])
+    return np.column_stack([tops.geometry.x, tops.geometry.y]), tops["row"].to_numpy()

@@ -120,8 +120,8 @@ def _read_config(path: Path) -> dict[str, Any]:
     with _naming(path):
         if table.get("version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"its version is {table['version']!r}, and this Canopy reads up to "
-                f"{FORMAT_VERSION}. Upgrade Canopy."
+                f"its version is {table['version']!r}, and this Canopy reads whole numbers up to "
+                f"{FORMAT_VERSION}. Upgrade Canopy, or correct it."
             )
         return _spelt_out(table)
 

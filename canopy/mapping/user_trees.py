@@ -103,8 +103,8 @@ def tree_set_of(features: GeoDataFrame, frame: Frame, path: Path) -> TreeSet:
     return TreeSet.of(
         upright(shapes),
         _tops(features, frame) if drawn else None,
-        _sizes_m(features, _HEIGHTS, path),
-        _sizes_m(features, diameters, path),
+        sizes_in(features, _HEIGHTS, path),
+        sizes_in(features, diameters, path),
         labels_in(features[species]) if species else None,
     )
 
@@ -132,7 +132,7 @@ def _tops(features: GeoDataFrame, frame: Frame) -> np.ndarray:
     return np.where(on_crown[:, None], xy, centres)
 
 
-def _sizes_m(features: GeoDataFrame, names: tuple[str, ...], path: Path) -> np.ndarray | None:
+def sizes_in(features: pd.DataFrame, names: tuple[str, ...], path: Path) -> np.ndarray | None:
     """Zero and negative values are the usual marks for "not measured"."""
     scales = {name + unit: scale for name in names for unit, scale in _METRES_PER.items()}
     alias = next((alias for alias in scales if find_column(features.columns, (alias,))), None)

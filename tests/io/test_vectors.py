@@ -70,7 +70,7 @@ def test_rings_are_repaired_and_rows_with_no_shape_are_counted(tmp_path):
     assert features.area.tolist() == [8]
     assert features.is_valid.all()
     assert not features.has_z.any()
-    assert "1 rows with no usable position" in said
+    assert "no usable position in 1 of its rows" in said
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,17 @@ def test_each_given_treetop_gets_one_crown(inputs, savanna_map, tmp_path):
     assert shapely.intersects_xy(crowns.geometry.to_numpy(), given["x"], given["y"]).all()
 
 
+def test_a_row_with_no_position_does_not_shift_the_others(savanna_map, tmp_path):
+    given = crowns_of(savanna_map).nlargest(3, "crown_area_m2")[["x", "y"]]
+    given.iloc[0, 0] = None
+    given.to_csv(tops := tmp_path / "tops.csv", index=False)
+    with pytest.warns(canopy.CanopyWarning, match="no usable position"):
+        result = canopy.map_trees(chm=savanna_map / "chm.tif", out=tmp_path / "out", treetops=tops)
+    crowns = result.crowns.sort_values("input_row")
+    assert crowns["input_row"].tolist() == [2, 3]
+    assert shapely.intersects_xy(crowns.geometry.to_numpy(), given["x"][1:], given["y"][1:]).all()
+
+
 def test_a_given_treetop_with_no_crown_is_reported(savanna_map, tmp_path):
     top = crowns_of(savanna_map).iloc[0]
     given = pandas.DataFrame({"x": [top["x"], top["x"] + 500], "y": top["y"]})

@@ -5,6 +5,7 @@ import tomli_w
 
 import canopy
 from canopy.cli.flag_values import parse_changes
+from canopy.mapping.crown_size_table import read_crown_size
 from canopy.mapping.method_names import METHODS
 from canopy.mapping.presets import PRESETS
 from canopy.mapping.settings import load_settings
@@ -106,3 +107,9 @@ def test_a_table_of_trees_sets_the_crown_size_model(savanna, tmp_path):
     widths_m = [round(0.8 * h * (1.1 if h % 2 else 0.9), 2) for h in heights_m]
     expected = canopy.fit_crown_size(heights_m, widths_m).to_mapping()
     assert result.run["chosen"]["method"]["crown_size"] == pytest.approx(expected)
+
+
+def test_crown_sizes_in_feet_are_converted(tmp_path):
+    (tmp_path / "trees.csv").write_text("Height (ft),Crown diameter (ft)\n20,10\n40,25\n80,30\n")
+    expected = canopy.fit_crown_size([6.096, 12.192, 24.384], [3.048, 7.62, 9.144]).to_mapping()
+    assert read_crown_size(tmp_path / "trees.csv").to_mapping() == pytest.approx(expected)

@@ -166,7 +166,7 @@ def _without_blanks(features: GeoDataFrame, path: Path) -> GeoDataFrame:
     if len(placed) and not placed.any():
         raise InputError(f"{path} has no row with a usable position. Check its coordinates.")
     if not placed.all():
-        warn(f"{path} has {(~placed).sum()} rows with no usable position, which are not used.")
+        warn(f"{path} has no usable position in {(~placed).sum()} of its rows, which are not used.")
     return features[placed].reset_index(drop=True)
 
 

@@ -11,6 +11,7 @@ from canopy.core.method import Method, Needs, Scene
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.lidar.crowns.slope_correction import upright
+from canopy.mapping.inputs import Guidance
 from canopy.mapping.measure_trees import measure_trees
 from canopy.mapping.stages.scenes import Scenes, cells_of_tops, surveyed
 from canopy.mapping.stages.step_grids import save_steps
@@ -75,7 +76,7 @@ def _claim_tile(
             found[method] = crowns_on_terrain(method, scene.without_treetops(), dem)
         crowns = _owned(found[method], tile, scenes)
         if scenes.guidance.treetops_xy is not None and layer == "crowns":
-            crowns = _with_input_rows(crowns, scenes.guidance.treetops_xy)
+            crowns = _with_input_rows(crowns, scenes.guidance)
         store.add_raster(layer, crowns.labels)
         store.add_array(f"{layer}/tops", np.array(crowns.tops, np.int64))
         store.notes[f"{layer}/own_columns"] = list(crowns.columns)
@@ -104,11 +105,12 @@ def _owned(crowns: Crowns, tile: Grid, scenes: Scenes, wanted: bool = True) -> C
     return crowns.select(order[keep[order]])
 
 
-def _with_input_rows(crowns: Crowns, given_xy: np.ndarray) -> Crowns:
+def _with_input_rows(crowns: Crowns, guidance: Guidance) -> Crowns:
     """Say which of the user's treetops each crown grew from, so that their table can be joined."""
-    tops, given = cells_of_tops(given_xy, crowns.labels.grid)
+    assert guidance.treetops_xy is not None and guidance.treetop_rows is not None
+    tops, given = cells_of_tops(guidance.treetops_xy, crowns.labels.grid)
     by_label = np.zeros(len(crowns) + 1, np.int64)
-    by_label[crowns.labels.values[tops]] = given + 1
+    by_label[crowns.labels.values[tops]] = guidance.treetop_rows[given]
     return replace(crowns, columns=crowns.columns | {"input_row": by_label[1:]})
 
 
