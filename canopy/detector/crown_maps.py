@@ -26,7 +26,7 @@ from canopy.detector.rescale import rescaled
 from canopy.kernels.runtime import in_threads
 
 # Pieces bound the memory of the networks' inner layers. These count their surroundings too.
-_PIECE_CELLS: dict[Kind, int] = {"heights": 350_000, "image": 590_000, "fused": 335_000}
+_PIECE_CELLS: dict[Kind, int] = {"heights": 350_000, "image": 470_000, "fused": 335_000}
 
 
 @dataclass(frozen=True, eq=False)
