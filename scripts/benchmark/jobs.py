@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import tempfile
 import time
@@ -65,6 +66,7 @@ def disk(scratch: Path) -> None:
     tiles, out = inputs.survey(scratch, tiles=2, side_m=540), scratch / "out_disk"
     area_km2, rows = 4 * 0.54**2, []
     for flags in ([], ["--tiled"], ["--tiled", "--understorey"]):
+        shutil.rmtree(out, ignore_errors=True)  # Results that are replaced pass through the folder.
         checkpoints = everything = 0
         with subprocess.Popen(crowns(out, *tiles, *flags), stdout=subprocess.DEVNULL) as run:
             while run.poll() is None:
