@@ -23,27 +23,39 @@ _POINTS_A_TASK = 20_000_000
 
 
 def gather_returns(
-    run: Run, sources: list[PointSource], region: Bounds | None, heights: Heights, low_m: float
+    run: Run,
+    sources: list[PointSource],
+    region: Bounds | None,
+    heights: Heights,
+    low_m: float,
+    with_intensity: bool,
 ) -> ReturnShelf:
+    """Intensities hardly compress, so they are kept only if wanted."""
     parts = {
         digest([str(source.path.resolve()), number]): part
         for source in sources
         for number, part in enumerate(source.parts(_POINTS_A_TASK))
     }
-    work = partial(_gather_part, region, heights, low_m)
+    work = partial(_gather_part, region, heights, low_m, with_intensity)
     return ReturnShelf.of(
         run.tasks("gather", work, parts, cell_count(heights.tiles), holds_gil=True)
     )
 
 
 def _gather_part(
-    region: Bounds | None, heights: Heights, low_m: float, source: PointSource, store: StoreWriter
+    region: Bounds | None,
+    heights: Heights,
+    low_m: float,
+    with_intensity: bool,
+    source: PointSource,
+    store: StoreWriter,
 ) -> None:
-    source = replace(source, reader=source.reader.with_intensity())
+    if with_intensity:
+        source = replace(source, reader=source.reader.with_intensity())
 
     def packed() -> Iterator[tuple[Square, np.ndarray]]:
         for returns in read_ahead(source.batches(region, threaded=thread_count() > 1)):
-            intensity = intensity_of(returns)
+            intensity = intensity_of(returns) * with_intensity
             for members, part, grid in by_window(source.cloud_of(returns), heights):
                 height_m, is_tree = tree_returns(part, grid, heights, low_m)
                 kept = is_tree | (part.is_last & ~part.withheld & np.isfinite(height_m))

@@ -30,7 +30,9 @@ def take_inventory(
             near = files_meeting(points, around) if around else points
             files = [file for file in near.sources if file.path not in survey.gaps]
             region = around.bounds if around else None
-            returns = gather_returns(run, files, region, scenes.heights, scenes.min_height_m)
+            returns = gather_returns(
+                run, files, region, scenes.heights, scenes.min_height_m, job.request.metrics
+            )
         if job.request.understorey:
             with run.stage("understorey"):
                 understorey = find_understorey(run, scenes, trees, returns)
