@@ -30,11 +30,13 @@ def _print_stages(out: Path, floor: Cost) -> None:
 def lidar(scratch: Path) -> None:
     (tile,) = inputs.survey(scratch)
     flags = {"default": [], "chen": ["--method", "chen"]}
+    flags["inventory"] = ["--understorey", "--metrics"]
     jobs = {name: crowns(scratch / f"out_{name}", tile, *flags[name]) for name in flags}
     for job in jobs.values():
         cost(job)  # which compiles
     floor, *costs = median_costs(decode(tile), *jobs.values(), rounds=5)
-    named = {"Decode floor": floor, "`canopy crowns`": costs[0], "`--method chen`": costs[1]}
+    names = (f"`{' '.join(each) or 'canopy crowns'}`" for each in flags.values())
+    named = {"Decode floor": floor} | dict(zip(names, costs, strict=True))
     rows = [_row(name, measured, floor) for name, measured in named.items()]
     print_table(["11.5 million points", "Seconds", "Over the floor", "Peak MB"], rows)
     for name in jobs:
