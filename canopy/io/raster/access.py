@@ -211,7 +211,9 @@ def _check_vrt_sources(path: Path, seen: set[Path]) -> None:
                 "Download or unpack it, and build the VRT on the copy."
             )
         if not is_file(source):
-            raise InputError(f"{path} draws on {source}, which is missing. Build the VRT again.")
+            raise InputError(
+                f"{path} draws on {source}, which is missing. Put it back, or build the VRT again."
+            )
         if source.resolve() not in seen:
             _check_vrt_sources(source, seen)
             with opened(source) as dataset:
