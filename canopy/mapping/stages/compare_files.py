@@ -44,10 +44,7 @@ def _compare(
         offset = next(filter(None, offsets), None)
         if offset is None or abs(offset.rise_m) < min(WORTH_A_WARNING_M, options.max_file_offset_m):
             continue
-        fact = (
-            f"{paths[other]} lies {abs(offset.rise_m):.1f} m "
-            f"{'above' if offset.rise_m > 0 else 'below'} {paths[one]} where they meet"
-        )
+        fact = f"{describe_offset(paths[one], paths[other], offset.rise_m)} where they meet"
         if abs(offset.rise_m) <= options.max_file_offset_m:
             warn(f"{fact}, so heights there are off by as much. Check their vertical datums.")
         elif offset.is_normalized.count(True) == 1:
@@ -57,10 +54,18 @@ def _compare(
                 "Map the normalised files and the others apart."
             )
         else:
-            raise InputError(
-                f"{fact}, as when their vertical datums or units differ. Bring them to one datum, "
-                "or map them apart. If the land has changed, raise lidar.max_file_offset_m."
-            )
+            raise datum_error(fact)
+
+
+def describe_offset(one: Path, other: Path, rise_m: float) -> str:
+    return f"{other} lies {abs(rise_m):.1f} m {'above' if rise_m > 0 else 'below'} {one}"
+
+
+def datum_error(fact: str) -> InputError:
+    return InputError(
+        f"{fact}, as when their vertical datums or units differ. Bring them to one datum, "
+        "or map them apart. If the land has changed, raise lidar.max_file_offset_m."
+    )
 
 
 def _meetings(returns: Returns, paths: Sequence[Path]) -> Meetings:

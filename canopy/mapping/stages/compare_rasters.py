@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.io.raster import resample
 from canopy.io.raster.chm_file import heights_m
 from canopy.io.raster.file import RasterFile
 from canopy.io.raster.mosaic import Mosaic
-from canopy.mapping.stages.compare_files import WORTH_A_WARNING_M
+from canopy.mapping.stages.compare_files import WORTH_A_WARNING_M, datum_error, describe_offset
 
 _FINEST_CELL_M = 0.5
 _WINDOW_CELLS, _WINDOW_PIXELS = 64, 2000
@@ -55,10 +55,7 @@ def compare_rasters(
             continue
         groups[groups == groups[j]] = groups[i]
         size_m = abs(step.rise_m)
-        fact = (
-            f"{other.path} lies {size_m:.1f} m {'above' if step.rise_m > 0 else 'below'} "
-            f"{one.path} where they overlap"
-        )
+        fact = f"{describe_offset(one.path, other.path, step.rise_m)} where they overlap"
         if kind == "chm":
             if step.is_certain:
                 doubts.append(
@@ -66,10 +63,7 @@ def compare_rasters(
                     "in one unit."
                 )
         elif step.is_certain and size_m > max_offset_m:
-            raise InputError(
-                f"{fact}, as when their vertical datums or units differ. Bring them to one datum, "
-                "or map them apart. If the land has changed, raise lidar.max_file_offset_m."
-            )
+            raise datum_error(fact)
         elif step.is_certain or size_m > max_offset_m:
             doubts.append(
                 f"{fact}. Unless the land has changed, heights are off by as much. "
