@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +41,7 @@ class Sources:
     def frame(self) -> Frame:
         return next(source.frame for source in (self.points, self.chms, self.images) if source)
 
-    @property
+    @cached_property
     def place(self) -> SurveyPlace:
         """From the layer that gives the survey its frame."""
         if self.points is not None:

@@ -19,6 +19,7 @@ from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
 from canopy.survey.workspace import (
     WORK_FOLDER,
+    Identity,
     changed_setting,
     finish_last_steps,
     has_unfinished_run,
@@ -95,7 +96,7 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
     pool = Pool(folder, request.workers, request.scheduler, job.read_by_workers)
     run = Run(folder, pool, job.shares, request.progress)
     finish_last_steps(out)
-    if request.resume and _is_finished(out, job):
+    if request.resume and _is_finished(out, job, identity):
         return
     refuse_to_lose([folder], job.input_paths, overwrite=True)
     refuse_to_lose(output_folder.at_risk(out, request), job.input_paths, request.overwrite)
@@ -126,18 +127,18 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
         output_folder.publish(run.results, out)
 
 
-def _is_finished(out: Path, job: Job) -> bool:
+def _is_finished(out: Path, job: Job, identity: Identity) -> bool:
     if not (out / run_record.NAME).exists() or has_unfinished_run(out):
         return False
     record = run_record.read_run(out)
-    if record.get("identity") == job.identity.digest:
+    if record.get("identity") == identity.digest:
         return True
     then = job.identity_with(record.get("settings", {}))
     is_first_release = "in_tasks_s" not in record
     if (
         is_first_release
         and record.get("identity") == then.digest
-        and not changed_setting(then.settings, job.identity.settings, is_retuned=True)
+        and not changed_setting(then.settings, identity.settings, is_retuned=True)
     ):
         warn(
             f"{out} was finished by an earlier Canopy, with the method's settings of that time. "
