@@ -128,18 +128,18 @@ def _solve_dual(count: int, samples: np.ndarray, table: np.ndarray, matrix: np.n
         matrix[k, k] = inverse
         for i in range(k):
             factor = matrix[k, i] * inverse
-            samples[3, i] -= factor * samples[3, k]
+            weights[i] -= factor * weights[k]
             for j in range(i + 1):
                 matrix[i, j] -= factor * matrix[k, j]
-    constant, total = samples[2, last], 0.0
+    constant, total = z[last], 0.0
     for k in range(last):
-        weight = samples[3, k]
+        weight = weights[k]
         for i in range(k):
-            weight -= matrix[k, i] * samples[3, i]
-        samples[3, k] = weight * matrix[k, k]
-        constant += samples[3, k] * samples[4, k]
-        total += samples[3, k]
-    samples[3, last] = -total
+            weight -= matrix[k, i] * weights[i]
+        weights[k] = weight * matrix[k, k]
+        constant += weights[k] * to_last[k]
+        total += weights[k]
+    weights[last] = -total
     return constant
 
 
