@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from importlib.resources import files
@@ -64,9 +65,11 @@ class Model:
 
     @cached_property
     def _session(self) -> Any:
+        # Only this stops ONNX Runtime's uploader and device ID, and it is read once, on import.
+        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
         import onnxruntime
 
-        onnxruntime.disable_telemetry_events()
+        onnxruntime.disable_telemetry_events()  # Windows' own tracing ignores the variable.
         options = onnxruntime.SessionOptions()
         # Canopy shares out the cores itself.
         options.intra_op_num_threads = options.inter_op_num_threads = 1
