@@ -9,7 +9,7 @@ import typer
 
 from canopy import __version__
 from canopy.cli.calibrate_command import calibrate
-from canopy.cli.console import escape_unprintable, printing_warnings, report_failure
+from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
 from canopy.cli.correct_command import correct
 from canopy.cli.crowns_command import crowns
 from canopy.cli.evaluate_command import evaluate
@@ -19,8 +19,8 @@ from canopy.cli.report_command import report
 from canopy.cli.species_command import species
 from canopy.cli.stands_command import stands
 from canopy.cli.train_command import train
-from canopy.core.allocator import tune_allocator
 from canopy.core.errors import InputError
+from canopy.core.process import tune_allocator
 
 app = typer.Typer(
     help="Map individual trees from airborne lidar, imagery or both.",
@@ -58,15 +58,15 @@ def _root(
 
 def main(argv: list[str]) -> int:
     """Run a command in this process. Returns 0 when done, 2 for bad usage or input, else 1."""
-    escape_unprintable()
-    try:
-        with printing_warnings():
-            typer.main.get_command(app).main(list(argv), prog_name="canopy")
-    except SystemExit as stop:
-        return stop.code if stop.code in (0, 2) else 1
-    except Exception as error:
-        report_failure(error)
-        return 2 if isinstance(error, InputError) else 1
+    with escaping_unprintable():
+        try:
+            with printing_warnings():
+                typer.main.get_command(app).main(list(argv), prog_name="canopy")
+        except SystemExit as stop:
+            return stop.code if stop.code in (0, 2) else 1
+        except Exception as error:
+            report_failure(error)
+            return 2 if isinstance(error, InputError) else 1
     return 0
 
 

@@ -5,17 +5,23 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from canopy.core.errors import CanopyError, CanopyWarning
+from canopy.core.process import shared_by_threads
 
 
-def escape_unprintable() -> None:
+@shared_by_threads
+@contextmanager
+def escaping_unprintable() -> Iterator[None]:
     """Redirected output on Windows is in a code page, which lacks most of the world's letters."""
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):
-            stream.reconfigure(errors="backslashreplace")
+    with ExitStack() as undo:
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper) and "utf" not in stream.encoding.lower():
+                undo.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors="backslashreplace")
+        yield
 
 
 def report_failure(error: Exception) -> None:

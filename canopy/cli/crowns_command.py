@@ -101,10 +101,7 @@ def crowns(
 ) -> None:
     """Map every tree's top, height and outline from lidar, imagery or both."""
     given = keywords(locals())
-    from canopy.kernels.runtime import start_numba
-
     with offering_resume(), showing_progress(quiet) as progress:
-        start_numba()
         result = canopy.map_trees(**given, progress=progress)
     _print_summary(result)
 

@@ -6,7 +6,6 @@ compile time, and its default threading layer is not safe under Dask's threads.
 
 import math
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -36,25 +35,6 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):
         compiled.enable_caching()
     return cast(Function, compiled)
-
-
-def start_numba() -> None:
-    """Spare our own program the import of scipy.linalg, which no kernel uses.
-
-    numba tries that import as it loads its first kernel, and it is a tenth of a small run.
-    """
-    blas = "scipy.linalg.cython_blas"
-    is_hidden = sys.modules.setdefault(blas, cast(Any, None)) is None
-    try:
-        _nothing()
-    finally:
-        if is_hidden:
-            del sys.modules[blas]
-
-
-@kernel
-def _nothing() -> None:
-    pass
 
 
 @contextmanager

@@ -3,15 +3,17 @@
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator
+import threading
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
 
 import dask
 from distributed import Client, LocalCluster
 from distributed.system import memory_limit
+from distributed.utils import silence_logging_cmgr
 
-from canopy.core.allocator import TUNING
+from canopy.core.process import TUNING, shared_by_threads
 from canopy.survey.interrupts import holding_ctrl_c
 
 _LEAST_WORKER_BYTES = 10**9
@@ -22,6 +24,7 @@ _CONFIG = {
     # A tile's arrays cannot be spilt, so a worker that paused would never go on.
     **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause")},
 }
+_starting = threading.Lock()
 
 
 @contextmanager
@@ -29,15 +32,10 @@ def local_cluster(most_workers: int) -> Iterator[Client]:
     """Fewer workers start if memory is short. One that outgrows its share is restarted."""
     memory_bytes = memory_limit()
     workers = max(1, min(most_workers, memory_bytes // _LEAST_WORKER_BYTES))
-    variables = TUNING | dask.config.get(_SPAWN_SETTING) | {"RAYON_NUM_THREADS": 1}
-    # Dask hands these on by setting them in this process, at each start or restart of a worker.
-    names = [*variables, "PYTHONHASHSEED"]
     exits = ExitStack()
     try:
-        exits.enter_context(_variables_restored(names))
-        with holding_ctrl_c(), _variables_restored(names):
-            exits.enter_context(dask.config.set(_CONFIG | {_SPAWN_SETTING: variables}))
-            exits.enter_context(_main_script_not_rerun())
+        with holding_ctrl_c(), _starting, _variables_restored():
+            exits.enter_context(_settings_for_workers())
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -52,12 +50,31 @@ def local_cluster(most_workers: int) -> Iterator[Client]:
             client = exits.enter_context(Client(cluster, set_as_default=False))
         yield client
     finally:
-        with holding_ctrl_c():
+        with holding_ctrl_c(), _starting:
             exits.close()
 
 
+@shared_by_threads
 @contextmanager
-def _variables_restored(names: Iterable[str]) -> Iterator[None]:
+def _settings_for_workers() -> Iterator[None]:
+    """These hold for as long as a cluster runs, since it may have to restart a worker."""
+    with (
+        _variables_restored(),
+        dask.config.set(_CONFIG | {_SPAWN_SETTING: _worker_variables()}),
+        silence_logging_cmgr(logging.CRITICAL),
+        _main_script_not_rerun(),
+    ):
+        yield
+
+
+def _worker_variables() -> dict[str, object]:
+    return TUNING | dask.config.get(_SPAWN_SETTING) | {"RAYON_NUM_THREADS": 1}
+
+
+@contextmanager
+def _variables_restored() -> Iterator[None]:
+    """Dask hands variables to a worker by setting them in this process, each time it starts one."""
+    names = [*_worker_variables(), "PYTHONHASHSEED", "__DASK_PARENT_PID"]
     before = {name: os.environ.get(name) for name in names}
     try:
         yield

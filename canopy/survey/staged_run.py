@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from canopy.core.allocator import give_back_memory
 from canopy.core.errors import collecting_warnings, warn
+from canopy.core.process import give_back_memory
 from canopy.survey.store import RESULTS, LostCheckpointError, Store, StoreWriter
 from canopy.survey.worker_pool import Pool
 

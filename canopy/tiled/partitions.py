@@ -12,7 +12,7 @@ from pyarrow import parquet
 from canopy.coordinates.crs import stored_wkt
 from canopy.core.trees import TreeTable
 from canopy.files.atomic import flush_to_disk
-from canopy.io.vector.arrow import arrow_bytes, arrow_column, geo_metadata
+from canopy.io.vector.arrow import arrow_column, geo_metadata
 
 FORMAT_VERSION = 1
 # Readers of Parquet pass over names that start with an underscore.
@@ -24,7 +24,7 @@ def write_partition(path: Path, table: TreeTable, geometry_type: str) -> dict[st
     """Write a GeoParquet 1.1 file with a box around each shape. Returns its entry in the list."""
     boxes = shapely.bounds(shapely.from_wkb(table.outlines))
     columns = {name: arrow_column(values) for name, values in table.columns.items()}
-    columns["geometry"] = arrow_bytes(table.outlines, pa.large_binary())
+    columns["geometry"] = pa.array(table.outlines, pa.large_binary())
     columns["bbox"] = pa.StructArray.from_arrays(list(map(arrow_column, boxes.T)), _EDGES)
     covering = {"bbox": {edge: ["bbox", edge] for edge in _EDGES}}
     geo = geo_metadata(geometry_type, stored_wkt(table.frame), "1.1.0", covering=covering)

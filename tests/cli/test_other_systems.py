@@ -35,6 +35,7 @@ def test_a_path_outside_the_code_page_is_printed(tmp_path, monkeypatch, encoding
         for name in "stdout", "stderr":
             monkeypatch.setattr(sys, name, io.TextIOWrapper(io.BytesIO(), encoding))
         assert main(list(command)) == 0
+        assert sys.stdout.errors == sys.stderr.errors == "strict"
         sys.stdout.flush()
         return sys.stdout.buffer.getvalue().decode(encoding)
 

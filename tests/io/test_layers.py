@@ -2,7 +2,6 @@ import json
 import os
 import sqlite3
 import subprocess
-import sys
 from contextlib import closing
 
 import numpy as np
@@ -13,6 +12,7 @@ from pyproj import CRS
 
 from canopy.core.grid import Frame
 from canopy.io.vector.arrow import as_points
+from canopy.io.vector.features import read_as_stored
 from canopy.io.vector.layer_reader import open_layers
 from canopy.io.vector.layers import write_layer, write_trees
 from canopy.io.vector.styles import add_styles
@@ -107,17 +107,19 @@ def test_any_folder_name_will_do(tmp_path):
     assert open_layers(write(folder / "trees.gpkg", square_trees(3)))["crowns"].rows == 3
 
 
-def test_writing_trees_loads_no_slow_library_and_leaves_pyogrio_whole(tmp_path):
-    code = """
-import sys
-from canopy.io.vector.layers import add_styles, pyogrio, write_trees
-from tests.io.tree_tables import square_trees
-write_trees(sys.argv[1], [square_trees(5), square_trees(3)])
-add_styles(sys.argv[1])
-assert not {"pandas", "geopandas"} & set(sys.modules)
-assert pyogrio.read_dataframe(sys.argv[1], layer="crowns").area.sum() == 128
-"""
-    subprocess.run([sys.executable, "-c", code, tmp_path / "trees.gpkg"], check=True)
+@pytest.mark.parametrize("name", ["new!.gpkg", "a;b.gpkg"])
+def test_any_file_name_will_do(tmp_path, name):
+    assert open_layers(write(tmp_path / name, square_trees(3)))["crowns"].rows == 3
+    assert [path.name for path in tmp_path.iterdir()] == [name]
+
+
+def test_a_shapefile_with_an_odd_name_is_read_with_its_other_parts(tmp_path):
+    crowns = read_as_stored(write(tmp_path / "trees.gpkg", square_trees(3)), "crowns")
+    crowns[["tree_id", "geometry"]].to_file(tmp_path / "plain.shp")
+    for part in list(tmp_path.glob("plain.*")):
+        part.rename(part.with_stem("new! [1]"))
+    found = read_as_stored(tmp_path / "new! [1].shp", None)
+    assert (found.crs, found["tree_id"].tolist()) == (crowns.crs, crowns["tree_id"].tolist())
 
 
 def test_replacing_a_layer_keeps_the_others_and_the_styles(tmp_path):

@@ -1,7 +1,6 @@
 """Opening a raster: on a disk, in a ZIP or on a server, of a sane size, and whole."""
 
-import threading
-import warnings
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,17 +10,18 @@ from xml.sax.saxutils import escape
 import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
+from rasterio.env import get_gdal_config, set_gdal_config
 from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from canopy.core.errors import InputError
+from canopy.core.process import ignoring_warnings, shared_by_threads
 from canopy.files import limits
 from canopy.files.addresses import Address
 from canopy.files.archives import archive_of, check_member, is_file
 from canopy.files.streams import open_binary, size_of
 from canopy.files.web_folder import WebFolder, look_again
-from canopy.io.raster.gdal_messages import dropping_garbled_messages
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".vrt", ".pix", ".hdr", ".img", ".bil", ".bip", ".bsq", ".asc"}
@@ -39,14 +39,49 @@ _WEB_DRIVERS = {".jp2": "JP2OpenJPEG", ".jpg": "JPEG", ".jpeg": "JPEG", ".png": 
 _WEB_DRIVERS |= {".asc": "AAIGrid", ".img": "HFA", ".pix": "PCIDSK"}
 _WEB_DRIVERS |= dict.fromkeys((".bil", ".bip", ".bsq", ".dat"), "ENVI")
 _TEXT_DRIVERS = ("AAIGrid", "GSAG")
-GDAL_SETTINGS = {
-    "GDAL_CACHEMAX": 96 * 1024**2,
+_CACHE_BYTES = 96 * 1024**2
+_GDAL_SETTINGS = {
     # Without these two, a truncated JPEG or PNG is padded and passed off as whole.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": False,
 }
 _VRT_SOURCE_TAGS = ("sourcefilename", "sourcedataset")
-_warning_filters = threading.Lock()
+
+
+@contextmanager
+def gdal_environment(**settings: object) -> Iterator[None]:
+    """The settings under which Canopy reads and writes rasters."""
+    with _small_cache(), _dropping_garbled_messages(), rasterio.Env(**_GDAL_SETTINGS, **settings):
+        yield
+
+
+@shared_by_threads
+@contextmanager
+def _small_cache() -> Iterator[None]:
+    """All threads share one cache, whose size `rasterio.Env` does not always put back."""
+    usual_bytes = get_gdal_config("GDAL_CACHEMAX")
+    set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    try:
+        yield
+    finally:
+        set_gdal_config("GDAL_CACHEMAX", usual_bytes)
+
+
+@shared_by_threads
+@contextmanager
+def _dropping_garbled_messages() -> Iterator[None]:
+    """Print no traceback when GDAL's message quotes the bytes of a damaged file.
+
+    rasterio's callbacks decode each message as UTF-8. They cannot raise, so Python prints the
+    failure through both of its hooks. The call that met the damage still fails in the usual way.
+    """
+    hooks = sys.excepthook, sys.unraisablehook
+    sys.excepthook = lambda kind, *rest: kind is UnicodeDecodeError or hooks[0](kind, *rest)
+    sys.unraisablehook = lambda fault: fault.exc_type is UnicodeDecodeError or hooks[1](fault)
+    try:
+        yield
+    finally:
+        sys.excepthook, sys.unraisablehook = hooks
 
 
 @contextmanager
@@ -77,10 +112,10 @@ def opened(
     """
     level = {} if overview is None else {"overview_level": overview}
     try:
-        with dropping_garbled_messages(), rasterio.Env(**GDAL_SETTINGS), ExitStack() as held:
+        with gdal_environment(), ExitStack() as held:
             names = [_gdal_name(each, held) for each in sources or [path]]
             name = vrt.format(*map(escape, names)) if vrt else names[0]
-            with unplaced_allowed():
+            with ignoring_warnings(category=NotGeoreferencedWarning):
                 dataset = DatasetReader(name, driver=_DRIVERS, **level)
             with dataset:
                 yield dataset
@@ -108,21 +143,13 @@ def _mounted(address: Address) -> Iterator[str]:
     folder, driver = WebFolder(address), _WEB_DRIVERS.get(address.suffix.lower(), "GTiff")
     try:
         with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
-            with unplaced_allowed():
+            with ignoring_warnings(category=NotGeoreferencedWarning):
                 first = rasterio.open(f"web/{address.name}", driver=driver, opener=folder)
             with first:
                 yield first.name
     finally:
         if folder.fault:
             raise folder.fault
-
-
-@contextmanager
-def unplaced_allowed() -> Iterator[None]:
-    """Around the opening of a raster that need not have a georeference."""
-    with _warning_filters, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
-        yield
 
 
 def envi_tags(dataset: DatasetReader) -> dict[str, str]:

@@ -12,9 +12,10 @@ import rasterio
 import rasterio.shutil
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
-from rasterio.errors import RasterioError
+from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
-from canopy.io.raster.access import GDAL_SETTINGS, unplaced_allowed
+from canopy.core.process import ignoring_warnings
+from canopy.io.raster.access import gdal_environment
 
 # A block's row and column.
 Block = tuple[int, int]
@@ -40,14 +41,14 @@ def drafting(path: Path) -> Iterator[Path]:
 def writing(path: Path) -> Iterator[None]:
     """Around GDAL's calls: bounds its memory, and turns its failures into one that names `path`."""
     try:
-        with rasterio.Env(**GDAL_SETTINGS, GDAL_TIFF_INTERNAL_MASK=True):
+        with gdal_environment(GDAL_TIFF_INTERNAL_MASK=True):
             yield
     except (RasterioError, CPLE_BaseError, SystemError) as error:
         raise _not_whole(path) from error
 
 
 def open_tiff(path: Path, mode: str = "r", **profile: Any) -> Any:
-    with unplaced_allowed():
+    with ignoring_warnings(category=NotGeoreferencedWarning):
         return rasterio.open(path.absolute(), mode, driver="GTiff", **profile)
 
 

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
@@ -10,16 +9,18 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyogrio
 import shapely
 from pyarrow.parquet import ParquetWriter
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS, Transformer
 
 from canopy.core.errors import warn
+from canopy.core.process import ignoring_warnings
 from canopy.files.atomic import whole_file
 from canopy.io.vector.arrow import geo_metadata
 from canopy.io.vector.layer_reader import Layer
-from canopy.io.vector.ogr import pyogrio
+from canopy.io.vector.ogr import ogr_path
 from canopy.io.vector.shapefile import short_part
 from canopy.tables.delimited import append_csv
 
@@ -92,12 +93,11 @@ def _write_shapefile(layer: Layer, path: Path) -> None:
     reader = pa.RecordBatchReader.from_batches(first.rename_columns(names).schema, batches)
     options: dict[str, Any] = {"geometry_name": "geometry", "geometry_type": layer.geometry_type}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "'crs' was not provided")
-            pyogrio.write_arrow(reader, path, crs=layer.crs, encoding="UTF-8", **options)
+        with ignoring_warnings("'crs' was not provided"):
+            pyogrio.write_arrow(reader, ogr_path(path), crs=layer.crs, encoding="UTF-8", **options)
     except (DataSourceError, DataLayerError) as error:
         raise OSError(f"{path.name} could not be written: {error}") from error
-    if short_part(path) or pyogrio.read_info(path)["features"] != layer.rows:
+    if short_part(path) or pyogrio.read_info(ogr_path(path))["features"] != layer.rows:
         raise OSError(f"{path.name} came out short. Is the disk full?")
 
 

@@ -1,13 +1,13 @@
 """Users' points and polygons, in metres of the frame they are needed in."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import geopandas
 import numpy as np
+import pyogrio
 import shapely
 from geopandas import GeoDataFrame
 from pyogrio.errors import DataLayerError, DataSourceError
@@ -20,8 +20,9 @@ from canopy.coordinates.survey_place import SurveyPlace
 from canopy.coordinates.wkt import horizontal_crs
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.grid import Bounds, Frame
+from canopy.core.process import ignoring_warnings
 from canopy.files.paths import PathLike, split_layer
-from canopy.io.vector.ogr import pyogrio
+from canopy.io.vector.ogr import ogr_path
 from canopy.io.vector.shapefile import short_part
 from canopy.tables.delimited import TABLE_SUFFIXES, WORKBOOK_SUFFIXES
 from canopy.tables.shapes import read_shapes
@@ -107,8 +108,7 @@ def read_as_stored(
         _refuse_links(path)
         if suffix == ".shp" and (part := short_part(path)):
             raise InputError(f"{part} is truncated. Copy or export the Shapefile again.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # GDAL's remarks on rings, which are repaired below
+        with ignoring_warnings():  # GDAL's remarks on rings, which are repaired below
             if suffix in (".parquet", ".geoparquet"):
                 return geopandas.read_parquet(path)
             return _read_layer(path.absolute(), _choose_layer(path, layer, prefer))
@@ -129,8 +129,8 @@ def read_as_stored(
 
 def _read_layer(path: Path, layer: str) -> GeoDataFrame:
     """Whole numbers and booleans with blanks, which pyogrio makes floats, get their type back."""
-    features = pyogrio.read_dataframe(path, layer=layer, on_invalid="fix")
-    info = pyogrio.read_info(path, layer=layer)
+    features = pyogrio.read_dataframe(ogr_path(path), layer=layer, on_invalid="fix")
+    info = pyogrio.read_info(ogr_path(path), layer=layer)
     for name, stored in zip(info["fields"], info["dtypes"], strict=True):
         if stored.startswith(("int", "bool")) and features[name].dtype.kind == "f":
             features[name] = features[name].astype("boolean" if stored == "bool" else "Int64")
@@ -148,7 +148,7 @@ def _refuse_links(path: Path) -> None:
 
 
 def _choose_layer(path: Path, layer: str | None, prefer: Sequence[str]) -> str:
-    names = [name for name, kind in pyogrio.list_layers(path.absolute()) if kind is not None]
+    names = [name for name, kind in pyogrio.list_layers(ogr_path(path)) if kind is not None]
     if not names:
         raise InputError(f"{path} has no layer of points or polygons. Check its export.")
     if layer is not None and layer not in names:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
+import pyogrio
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from canopy.core.errors import InputError
-from canopy.io.vector.ogr import pyogrio
+from canopy.io.vector.ogr import ogr_path
 
 BATCH_ROWS = 50_000
 
@@ -32,7 +33,9 @@ class Layer:
     ) -> Iterator[pa.Table]:
         """At least one table, so that an empty layer keeps its columns. WKB is in `geometry`."""
         wanted = {"layer": self.name, "columns": columns, "read_geometry": geometry, "bbox": bbox}
-        source = pyogrio.open_arrow(self.path, batch_size=BATCH_ROWS, use_pyarrow=True, **wanted)
+        source = pyogrio.open_arrow(
+            ogr_path(self.path), batch_size=BATCH_ROWS, use_pyarrow=True, **wanted
+        )
         with source as (meta, reader):
             table = None
             for batch in reader:
@@ -49,14 +52,14 @@ def open_layers(path: Path) -> dict[str, Layer]:
     """The layers that have geometry, by name."""
     path = path.absolute()
     try:
-        names = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
+        names = [name for name, kind in pyogrio.list_layers(ogr_path(path)) if kind is not None]
         return {name: _layer(path, name) for name in names}
     except (DataSourceError, DataLayerError) as error:
         raise InputError(f"{path} is missing or damaged. Make it again.") from error
 
 
 def _layer(path: Path, name: str) -> Layer:
-    info = pyogrio.read_info(path, layer=name, force_feature_count=True)
+    info = pyogrio.read_info(ogr_path(path), layer=name, force_feature_count=True)
     crs = None if "Undefined" in (info["crs"] or "")[:40] else info["crs"]
     return Layer(path, name, crs, info["geometry_type"], tuple(info["fields"]), info["features"])
 

@@ -1,17 +1,18 @@
 """Trees and other layers in a GeoPackage."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyogrio
 
 from canopy.coordinates.crs import geopackage_crs, stored_wkt
+from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.paths import PathLike
-from canopy.io.vector.arrow import arrow_bytes, arrow_column
-from canopy.io.vector.ogr import pyogrio, writing
+from canopy.io.vector.arrow import arrow_column
+from canopy.io.vector.ogr import ogr_path, writing
 from canopy.io.vector.styles import add_styles as add_styles
 
 if TYPE_CHECKING:
@@ -27,9 +28,8 @@ def write_layer(path: PathLike, features: "GeoDataFrame", layer: str) -> None:
     options = _options(layer, features.columns.drop(features.active_geometry_name))
     if features.crs is not None:
         features = features.set_crs(geopackage_crs(features.crs.to_wkt()), allow_override=True)
-    with writing(path), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        pyogrio.write_dataframe(features, path, **options)
+    with writing(path), ignoring_warnings("'crs' was not provided"):
+        pyogrio.write_dataframe(features, ogr_path(path), **options)
         _require_whole(path, layer, len(features))
 
 
@@ -63,7 +63,7 @@ def write_trees(
 
     with writing(path):
         stream = pa.RecordBatchReader.from_batches(opening.schema, batches())
-        pyogrio.write_arrow(stream, path, **options)
+        pyogrio.write_arrow(stream, ogr_path(path), **options)
         if failures:
             raise failures[0]
         _require_whole(path, layer, sum(rows))
@@ -71,7 +71,7 @@ def write_trees(
 
 
 def _batch(table: TreeTable, geometry: str) -> pa.RecordBatch:
-    outlines = arrow_bytes(table.outlines, pa.large_binary())
+    outlines = pa.array(table.outlines, pa.large_binary())
     columns = [*map(arrow_column, table.columns.values()), outlines]
     return pa.RecordBatch.from_arrays(columns, [*table.columns, geometry])
 
@@ -89,7 +89,7 @@ def _options(layer: str, columns: Iterable[object]) -> dict[str, Any]:
 
 def _require_whole(path: Path, layer: str, rows: int) -> None:
     """GDAL builds the index as the file closes, and pyogrio drops an error that comes then."""
-    facts = pyogrio.read_info(path, layer=layer, force_feature_count=True)
+    facts = pyogrio.read_info(ogr_path(path), layer=layer, force_feature_count=True)
     if (written := facts["features"]) != rows:
         raise OSError(f"{path.name} took {written} of {rows} features. Is the disk full?")
     if not facts["capabilities"]["fast_spatial_filter"]:

@@ -1,52 +1,45 @@
-"""pyogrio, imported without the time that pandas and GeoPandas would add to a run.
+"""What calls of pyogrio need: a path that it takes literally, and errors that name the file."""
 
-pyogrio imports both only to learn their versions, and again inside each function that uses them.
-So stand-ins answer for them meanwhile, and hand anything else over to the real package.
-"""
-
-import importlib
-import importlib.metadata
-import sys
+import glob
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+
+import pyogrio
+from pyogrio.util import vsi_path
 
 
-class _StandIn(ModuleType):
-    def __getattr__(self, name: str) -> Any:
-        if name == "__version__":
-            return importlib.metadata.version(self.__name__)
-        self.withdraw()
-        return getattr(importlib.import_module(self.__name__), name)
+def ogr_path(path: Path) -> Path:
+    """The path to give pyogrio or GeoPandas for a local file, which need not exist yet.
 
-    def withdraw(self) -> None:
-        if sys.modules.get(self.__name__) is self:
-            del sys.modules[self.__name__]
-
-
-def _import_pyogrio() -> Any:
-    stand_ins = [_StandIn(name) for name in ("geopandas", "pandas")]
-    for stand_in in stand_ins:
-        sys.modules.setdefault(stand_in.__name__, stand_in)
-    try:
-        return importlib.import_module("pyogrio")
-    finally:
-        for stand_in in stand_ins:
-            stand_in.withdraw()
+    pyogrio parses each path as a URL, and would write `/maps/new!/a.gpkg` to `/a.gpkg`. Such a
+    file is reached through a link with a plain name.
+    """
+    path = path.absolute()
+    if _is_taken_literally(path):
+        return path
+    links = Path(tempfile.mkdtemp(dir=_folder_of_links().name))
+    if _is_taken_literally(linked := links / "folder" / path.name):
+        linked.parent.symlink_to(path.parent, target_is_directory=True)
+        return linked
+    for part in {
+        path,
+        *path.parent.glob(f"{glob.escape(path.stem)}.*"),
+    }:  # A Shapefile has several.
+        (links / f"file{part.name.removeprefix(path.stem)}").symlink_to(part)
+    return links / f"file{path.suffix}"
 
 
-def _gdal_path(path: str | Path) -> str:
-    """pyogrio takes any path for an address, and would write `/maps/new!/a.gpkg` to `/a.gpkg`."""
-    file = Path(path)
-    is_plain = file.is_absolute() and file.parent.is_dir() and file.suffix != ".zip"
-    return str(path) if is_plain and ".zip!" not in file.name else _address(path)
+def _is_taken_literally(path: Path) -> bool:
+    return vsi_path(str(path)).endswith(str(path))  # A ZIP rightly gains a prefix.
 
 
-pyogrio = _import_pyogrio()
-_address = pyogrio.util.vsi_path
-pyogrio.util.vsi_path = pyogrio.raw.vsi_path = _gdal_path
+@cache
+def _folder_of_links() -> tempfile.TemporaryDirectory[str]:
+    """It is removed when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="canopy-")
 
 
 @contextmanager

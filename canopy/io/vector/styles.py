@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import numpy as np
+import pyogrio
 
 from canopy.files.paths import PathLike
-from canopy.io.vector.ogr import pyogrio, writing
+from canopy.io.vector.ogr import ogr_path, writing
 
 # Each layer's kind of symbol, and that symbol's properties. Colours are red, green, blue, alpha.
 _SYMBOLS = {
@@ -24,8 +25,10 @@ def add_styles(path: PathLike) -> None:
     """Give each of Canopy's layers in the file the style that QGIS loads with it."""
     path = Path(path).absolute()
     with writing(path):
-        names = [name for name, _ in pyogrio.list_layers(path) if name in _SYMBOLS]
-        geometries = [pyogrio.read_info(path, layer=name)["geometry_name"] for name in names]
+        names = [name for name, _ in pyogrio.list_layers(ogr_path(path)) if name in _SYMBOLS]
+        geometries = [
+            pyogrio.read_info(ogr_path(path), layer=name)["geometry_name"] for name in names
+        ]
         row: dict[str, object] = {
             "f_table_catalog": "",
             "f_table_schema": "",
@@ -41,7 +44,9 @@ def add_styles(path: PathLike) -> None:
         columns["update_time"] = np.full(len(names), np.datetime64("now", "ms"))
         table = {"layer": "layer_styles", "driver": "GPKG", "layer_options": {"FID": "id"}}
         utc = {"update_time": np.full(len(names), _GDAL_UTC)}
-        pyogrio.raw.write(path, None, [*columns.values()], [*columns], gdal_tz_offsets=utc, **table)
+        pyogrio.raw.write(
+            ogr_path(path), None, [*columns.values()], [*columns], gdal_tz_offsets=utc, **table
+        )
 
 
 def _qml(kind: str, own: dict[str, str]) -> str:
