@@ -1,32 +1,54 @@
 """Text as editors and spreadsheets save it: byte-order marks, UTF-16 and Windows code pages."""
 
-import codecs
+import math
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from canopy.core.errors import InputError, warn
 from canopy.files import limits
 from canopy.files.paths import PathLike
 
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# Latin-1 takes the five bytes that Windows-1252 lacks, which other code pages use.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+
+
+def detect_encoding(data: bytes, path: Path) -> str:
+    # The library's test for nonsense takes a column of Açaí or Pinus x hybrida for a wrong
+    # decoding. So it may reject no encoding that fits, and ranks them by the first bytes alone.
+    match = charset_normalizer.from_bytes(
+        data,
+        steps=1,
+        chunk_size=48,
+        threshold=math.inf,
+        cp_isolation=_ENCODINGS,
+        preemptive_behaviour=False,
+    ).best()
+    if match is None:
+        raise not_text(path)
+    return match.encoding
+
+
+def not_text(path: Path) -> InputError:
+    return InputError(f"{path} is damaged, or is not a text file. Save it again as UTF-8 text.")
 
 
 def read_text(path: PathLike) -> str:
     """The file's text with plain newlines, and no byte-order or end-of-file mark."""
     path = Path(path)
-    text = _decode(_read_bytes(path), path).lstrip("\ufeff").rstrip("\x1a\x00")
+    data = _read_bytes(path)
+    encoding = detect_encoding(data, path)
+    text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{path} is not a text file. Save it as UTF-8 text, such as CSV UTF-8.")
+        raise not_text(path)
+    if not encoding.startswith("utf"):
+        warn(
+            f"{path} is not UTF-8, so it was read as Windows-1252. If accents look wrong, "
+            "save it as UTF-8."
+        )
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
@@ -52,37 +74,6 @@ def _read_bytes(path: Path) -> bytes:
         raise InputError(f"{path} does not exist. Check the name and the current folder.") from None
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.") from None
-
-
-def _decode(data: bytes, path: Path) -> str:
-    declared = evident_encoding(data)
-    try:
-        return data.decode(declared or "utf-8")
-    except UnicodeDecodeError:
-        if declared:
-            raise InputError(
-                f"{path} starts as {declared.upper()} text but is damaged. Save it again as UTF-8."
-            ) from None
-    if b"\x00" not in data:
-        warn(
-            f"{path} is not UTF-8, so it was read as Windows-1252. If accents look wrong, "
-            "save it as UTF-8."
-        )
-    # Byte by byte, since rows pasted into a UTF-8 file must not spoil its other accents.
-    return data.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
-
-
-def evident_encoding(data: bytes) -> str | None:
-    """From the byte-order mark, or from the zero bytes that UTF-16 puts beside ASCII."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[0:400:2], data[1:400:2]
-    if odd.count(0) > len(odd) / 2 and not even.count(0):
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2 and not odd.count(0):
-        return "utf-16-be"
-    return None
 
 
 def _toml_remedy(text: str, error: Exception) -> str:

@@ -1,15 +1,16 @@
 """How a text cloud is laid out, judged from its first lines."""
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from canopy.coordinates.units import known_unit_m
 from canopy.core.errors import InputError, warn
 from canopy.files.text import plain_name
+from canopy.tables.delimited import find_delimiter, split_rows
 from canopy.tables.numbers import evident_mark, is_number
 
 # A comma may be a decimal mark, so it comes last.
@@ -40,16 +41,14 @@ class TextLayout:
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.replace("\t", " ").strip()
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip().strip("\u200b\ufeff") for cell in cells]
+    """A line at a time, so that an unclosed quote cannot swallow the points after it."""
+    return next((cells for _, cells in split_rows(line, delimiter)), [])
 
 
 def find_layout(lines: Sequence[str], path: Path) -> TextLayout:
     """Columns go by their names, or else the first three that hold numbers are x, y and z."""
     _refuse_other_formats(lines, path)
-    delimiter = _delimiter(lines)
+    delimiter = find_delimiter(_DELIMITERS, partial(_count_sound_rows, lines), 0.9)
     rows = [cells_of(line, delimiter) for line in lines]
     header = next((index for index, row in enumerate(rows) if _names_axes(row)), None)
     start = 0 if header is None else header + 1
@@ -78,13 +77,9 @@ def _refuse_other_formats(lines: Sequence[str], path: Path) -> None:
         raise InputError(f"{path} is a web page, not a point cloud. Download it again.")
 
 
-def _delimiter(lines: Sequence[str]) -> str:
-    def score(delimiter: str) -> int:
-        rows = (cells_of(line, delimiter) for line in lines)
-        return sum(_is_point(row) or _names_axes(row) for row in rows)
-
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    return next(each for each, count in scores.items() if count >= 0.9 * max(scores.values()))
+def _count_sound_rows(lines: Sequence[str], delimiter: str) -> int:
+    rows = (cells_of(line, delimiter) for line in lines)
+    return sum(_is_point(row) or _names_axes(row) for row in rows)
 
 
 def _is_point(row: list[str]) -> bool:

@@ -1,11 +1,12 @@
-"""CSV tables, read as spreadsheets save them and written so that spreadsheets run nothing."""
+"""Delimited text, read as spreadsheets save it and written so that spreadsheets run nothing."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -15,18 +16,35 @@ import pandas as pd
 from canopy.core.errors import InputError
 from canopy.files import limits
 from canopy.files.paths import PathLike
-from canopy.files.text import read_text
+from canopy.files.text import plain_name, read_text
 from canopy.tables.numbers import NotANumberError, evident_mark, is_number, parse_numbers
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
 
 _DELIMITERS = "\t;,| "
-_SNIFFED_ROWS = 200
+SNIFFED_ROWS = 200
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GUARDED = re.compile(r"'(?=[=+\-@])")
 
 Row = tuple[int, list[str]]
+
+
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """Each row that holds something, with its line number."""
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for raw in reader:
+        cells = [cell.strip().strip("\u200b\ufeff") for cell in raw]
+        if any(cells) and not cells[0].lower().startswith("sep="):
+            yield reader.line_num, cells
+
+
+def find_delimiter(candidates: str, count_rows: Callable[[str], int], least_share: float) -> str:
+    """The first candidate that gives at least this share of the best one's count of sound rows."""
+    counts = {delimiter: count_rows(delimiter) for delimiter in candidates}
+    return next(each for each in candidates if counts[each] >= least_share * max(counts.values()))
 
 
 def read_table(path: PathLike) -> pd.DataFrame:
@@ -36,8 +54,8 @@ def read_table(path: PathLike) -> pd.DataFrame:
         raise InputError(f"{path} is a workbook. Save its sheet as CSV UTF-8, and give that file.")
     text = read_text(path)
     try:
-        delimiter = _delimiter(text)
-        names, rows = _header_and_body(list(_rows(text, delimiter)), path)
+        delimiter = find_delimiter(_DELIMITERS, partial(_rows_of_usual_width, text), 0.6)
+        names, rows = _header_and_body(list(_checked_rows(text, delimiter)), path)
     except csv.Error as error:
         raise InputError(f"{path} is not a valid table ({error}). Save it again as CSV.") from None
     sample = (cell for _, cells in rows[:1000] for cell in cells)
@@ -51,9 +69,9 @@ def read_table(path: PathLike) -> pd.DataFrame:
 def find_column(names: Iterable[str], aliases: Sequence[str]) -> str | None:
     """The column with the earliest alias, whatever its case, spacing or unit in brackets."""
     names = list(names)
-    for spelling in (_plain, lambda name: _plain(re.sub(r"[(\[]\s*m\s*[)\]]", "", name))):
+    for spelling in (plain_name, lambda name: plain_name(re.sub(r"[(\[]\s*m\s*[)\]]", "", name))):
         plain = {spelling(str(name)): name for name in reversed(names)}
-        if found := [plain[_plain(alias)] for alias in aliases if _plain(alias) in plain]:
+        if found := [plain[plain_name(alias)] for alias in aliases if plain_name(alias) in plain]:
             return found[0]
     return None
 
@@ -93,31 +111,16 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
+def _rows_of_usual_width(text: str, delimiter: str) -> int:
+    rows = islice(split_rows(text[:100_000], delimiter), SNIFFED_ROWS)
+    return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
 
 
-def _rows(text: str, delimiter: str, strict: bool = True) -> Iterable[Row]:
-    """Each row that holds something, with its line number."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for raw in reader:
-        cells = [cell.strip().strip("\u200b\ufeff") for cell in raw]
-        if strict and any(cell.count("\n") > 3 for cell in cells):
-            raise csv.Error(f"a quote before line {reader.line_num} is never closed")
-        if any(cells) and not cells[0].lower().startswith("sep="):
-            yield reader.line_num, cells
-
-
-def _delimiter(text: str) -> str:
-    """The one that cuts most rows into the same number of cells. Commas may be decimal marks."""
-
-    def agreeing_rows(delimiter: str) -> int:
-        rows = islice(_rows(text[:100_000], delimiter, strict=False), _SNIFFED_ROWS)
-        widths = Counter(len(cells) for _, cells in rows if len(cells) > 1)
-        return max(widths.values(), default=0)
-
-    scores = {delimiter: agreeing_rows(delimiter) for delimiter in _DELIMITERS}
-    return next(d for d, score in scores.items() if score >= 0.6 * max(scores.values()))
+def _checked_rows(text: str, delimiter: str) -> Iterator[Row]:
+    for line, cells in split_rows(text, delimiter):
+        if any(cell.count("\n") > 3 for cell in cells):
+            raise csv.Error(f"a quote before line {line} is never closed")
+        yield line, cells
 
 
 def _header_and_body(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
@@ -151,7 +154,7 @@ def _header_and_body(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]
 
 def _header_position(rows: list[Row]) -> int:
     """The first row of words that is about as full as the data. Titles above it are shorter."""
-    filled = [sum(map(bool, cells)) for _, cells in rows[:_SNIFFED_ROWS]]
+    filled = [sum(map(bool, cells)) for _, cells in rows[:SNIFFED_ROWS]]
     usual = max(Counter(filled).items(), key=lambda item: item[::-1])[0]
     full = [position for position, count in enumerate(filled) if count >= usual - (usual > 3)]
     return next((p for p in full[:5] if not any(map(is_number, rows[p][1]))), full[0])

@@ -31,10 +31,19 @@ def test_every_encoding_reads_alike(tmp_path, encoding):
     assert_clean(read(tmp_path, CLEAN, encoding))
 
 
-def test_a_row_in_another_encoding_spoils_no_other_and_is_warned_of(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("species", ["Açaí", "Pinus \u00d7 hybrida"])
+def test_names_that_look_like_a_wrong_decoding_are_kept(tmp_path, encoding, species):
+    table = read(tmp_path, "id,species\n" + f"26,{species}\n" * 200, encoding)
+    assert set(table["species"]) == {species}
+
+
+def test_a_row_in_another_encoding_makes_all_windows_1252_with_a_warning(tmp_path):
     (path := tmp_path / "a.csv").write_bytes(CLEAN.encode() + "1,2,3,Chêne\n".encode("cp1252"))
-    with pytest.warns(CanopyWarning, match="Windows-1252"):
-        assert read_table(path)["species"].tolist() == ["Épicéa", "oak", "Chêne"]
+    with pytest.warns(CanopyWarning, match="Windows-1252. If accents look wrong"):
+        table = read_table(path)
+    assert table["x"].tolist() == [500010.25, 500030, 1]
+    assert table["species"].tolist() == ["Épicéa".encode().decode("cp1252"), "oak", "Chêne"]
 
 
 SAVED = {

@@ -1,6 +1,5 @@
 """Point clouds as text (XYZ, CSV, TXT), read a block of lines at a time."""
 
-import codecs
 import csv
 import io
 from collections.abc import Iterator
@@ -15,14 +14,14 @@ from canopy.coordinates.wkt import local_wkt
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds
 from canopy.files.streams import open_binary
-from canopy.files.text import evident_encoding
+from canopy.files.text import detect_encoding, not_text
 from canopy.io.points.point_reader import PointReader, Returns, returns_of
 from canopy.tables.cloud_layout import TextLayout, cells_of, find_layout, is_comment
+from canopy.tables.delimited import SNIFFED_ROWS
 from canopy.tables.numbers import NotANumberError, is_number, parse_numbers
 
 BLOCK_CHARACTERS = 2**23
 _SNIFFED_BYTES = 2**16
-_SNIFFED_LINES = 200
 _NODATA = -9999
 
 
@@ -115,10 +114,14 @@ def open_text(path: Path) -> TextReader:
     with open_binary(path) as raw:
         file_bytes = raw.seek(0, io.SEEK_END)
         raw.seek(0)
-        encoding = _encoding(raw.read(_SNIFFED_BYTES))
+        start = raw.read(_SNIFFED_BYTES)
+    while len(start) < file_bytes and not start[-1:].isascii():
+        start = start[:-4]  # The sample must not end inside a character.
+    # Only column names can hold accents, so a wrong guess of the code page does no harm.
+    encoding = detect_encoding(start, path)
     with _opened(path, encoding) as file:
         head = _next_block(file, _SNIFFED_BYTES, path)
-        layout = find_layout(head.split("\n")[:_SNIFFED_LINES], path)
+        layout = find_layout(head.split("\n")[:SNIFFED_ROWS], path)
     lines_a_byte = max(head.count("\n"), 1) / len(head.encode(encoding, "replace"))
     across_m = layout.units_m.get("x", 1.0)
     return TextReader(
@@ -132,36 +135,21 @@ def open_text(path: Path) -> TextReader:
     )
 
 
-def _encoding(start: bytes) -> str:
-    """Only column names can hold accents, so a wrong guess of the code page does no harm."""
-    if encoding := evident_encoding(start):
-        return "utf-8-sig" if encoding == "utf-8" else encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
 @contextmanager
 def _opened(path: Path, encoding: str) -> Iterator[TextIO]:
     try:
         with open_binary(path) as raw, io.TextIOWrapper(raw, encoding, "replace") as file:
             yield file
     except (csv.Error, UnicodeError) as error:
-        raise _not_text(path) from error
+        raise not_text(path) from error
 
 
 def _next_block(file: TextIO, characters: int, path: Path) -> str:
     """Whole lines. A file with no line ends is refused, not held in memory."""
     block = file.read(characters) + file.readline(_SNIFFED_BYTES)
     if "\x00" in block or (not block.endswith("\n") and file.read(1)):
-        raise _not_text(path)
-    return block.rstrip("\x1a")
-
-
-def _not_text(path: Path) -> InputError:
-    return InputError(f"{path} is damaged, or is not lines of text. Export or download it again.")
+        raise not_text(path)
+    return block.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _table(columns: dict[str, np.ndarray]) -> np.ndarray:
