@@ -16,6 +16,7 @@ _LABELS = {
     "sample": "Choosing settings",
     "crowns": "Finding crowns",
     "stitch": "Joining tiles",
+    "assign": "Giving the canopy to trees",
     "gather": "Reading points again",
     "understorey": "Finding the understorey",
     "measure": "Measuring trees",

@@ -27,12 +27,17 @@ def height_percentiles(tree: np.ndarray, height_m: np.ndarray, count: int) -> di
     return _percentiles(*_sorted_by_tree(tree, height_m, count))
 
 
-def return_metrics(returns: TreeReturns, areas_m2: np.ndarray) -> dict[str, np.ndarray]:
-    """A crown's volume is its area times the mean rise of its upper surface over its base."""
+def return_metrics(
+    returns: TreeReturns, areas_m2: np.ndarray, for_base: np.ndarray | slice = slice(None)
+) -> dict[str, np.ndarray]:
+    """A crown's volume is its area times the mean rise of its upper surface over its base.
+
+    `for_base` picks the returns among which the base is sought.
+    """
     tree, count = returns.tree, len(areas_m2)
     heights_m, ends = _sorted_by_tree(tree, returns.height_m, count)
     counts, bases_m, rises_m = np.diff(ends), np.full(count, np.nan), np.zeros((2, count))
-    _crown_bases(heights_m, ends, bases_m)
+    _crown_bases(*_sorted_by_tree(tree[for_base], returns.height_m[for_base], count), bases_m)
     _sum_rises(tree, returns.x, returns.y, returns.height_m, bases_m, rises_m)
     intensities = np.bincount(tree, returns.intensity, count)
     return {

@@ -90,7 +90,8 @@ class Job:
         """The rough part of the run time that each stage takes."""
         lidar = READING_SHARES | {"heights": 4.0} if self.sources.points else {}
         measures = self.request.metrics or self.request.understorey
-        points = {"gather": 10.0} if measures and self.sources.points else {}
+        points = {"assign": 0.5} if self.request.needs_whole_trees else {}
+        points |= {"gather": 10.0} if measures and self.sources.points else {}
         points |= {"understorey": 5.0} if self.request.understorey else {}
         points |= {"measure": 3.0} if measures else {}
         points |= {"points": 20.0} if self.request.write_points else {}

@@ -116,6 +116,11 @@ class Request:
         return {"has_heights": has_heights, "has_image": self.image is not None}
 
     @property
+    def needs_whole_trees(self) -> bool:
+        """Whether anything is asked of the canopy outside the crowns' outlines."""
+        return self.write_points or self.understorey or self.metrics
+
+    @property
     def files(self) -> dict[str, Path]:
         return {name: Path(path) for name, path in self._given("file").items()}
 

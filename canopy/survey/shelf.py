@@ -41,6 +41,11 @@ class Shelf:
         return raster
 
 
+def keep_higher(target: np.ndarray, source: np.ndarray) -> None:
+    """A `merge` for stores that overlap."""
+    np.maximum(target, source, out=target)
+
+
 def overlapping(rectangles: np.ndarray, bounds: Bounds) -> list[int]:
     west, south, east, north = rectangles.T
     across = (west < bounds.east) & (east > bounds.west)

@@ -26,7 +26,7 @@ from canopy.survey.store import DRAFT
 from canopy.survey.swap import SWAP, finish_swap
 from canopy.survey.worker_checks import UnfitWorkerError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 WORK_FOLDER = ".unfinished"
 _STATE = "state.json"
 # The only stage whose checkpoints depend on one file each.

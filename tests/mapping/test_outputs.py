@@ -132,6 +132,37 @@ def test_written_points_carry_their_tree_and_height(savanna, savanna_cloud, tmp_
     assert np.median(np.abs(highest_m - result.crowns["height_m"])) < 0.1
 
 
+def test_the_canopy_between_outlines_is_labelled_alike_in_any_tiles(sample_data, tmp_path):
+    def labelled(name, **asked):
+        source = sample_data / "conifer.laz"
+        canopy.map_trees(source, out=tmp_path / name, write_points=True, workers=1, **asked)
+        return laspy.read(tmp_path / name / "points.laz")
+
+    cloud = labelled("whole")
+    assert (cloud.tree_id[cloud.height_above_ground > 10] > 0).mean() > 0.95
+    np.testing.assert_array_equal(labelled("tiles", tile_size_m=55).tree_id, cloud.tree_id)
+
+    # The trees of a part take nothing from their neighbours outside it.
+    west, south = cloud.header.mins[:2]
+    part = labelled("part", bounds=(west + 30, south + 30, west + 70, south + 70))
+    trees, whole = (crowns_of(tmp_path / name)[["x", "y", "tree_id"]] for name in ("part", "whole"))
+    pairs = trees.merge(whole, on=["x", "y"], suffixes=("", "_whole"))
+    renumbered = np.zeros(len(whole) + 1, int)
+    renumbered[pairs["tree_id_whole"]] = pairs["tree_id"]
+    assert 10 < len(pairs) == len(trees)
+    np.testing.assert_array_equal(part.tree_id, renumbered[cloud.tree_id])
+
+
+def test_no_point_of_excluded_land_has_a_tree(savanna, savanna_map, tmp_path):
+    road = shapely.box(677_440, 4_255_400, 677_460, 4_255_700)
+    geopandas.GeoSeries([road], crs=crowns_of(savanna_map).crs).to_file(tmp_path / "road.gpkg")
+    canopy.map_trees(savanna, out=tmp_path, exclude=tmp_path / "road.gpkg", write_points=True)
+    cloud = laspy.read(tmp_path / "points.laz")
+    is_on_road = shapely.contains_xy(road, cloud.x, cloud.y)
+    assert (cloud.height_above_ground[is_on_road] > 5).sum() > 1000
+    assert not cloud.tree_id[is_on_road].any()
+
+
 def test_many_files_give_a_point_file_each(quarters, savanna_cloud, tmp_path):
     canopy.map_trees(quarters, out=tmp_path / "out", write_points=True)
     written = sorted((tmp_path / "out" / "points").iterdir())

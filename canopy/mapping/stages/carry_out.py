@@ -10,6 +10,7 @@ from canopy.drawing.curves import draw_curve
 from canopy.io.points import PointSource, PointSurvey
 from canopy.mapping.job import Job
 from canopy.mapping.settings import Settings, describe_method
+from canopy.mapping.stages.assign_canopy import assign_canopy
 from canopy.mapping.stages.claim_crowns import claim_crowns
 from canopy.mapping.stages.label_points import copy_names, write_tree_points
 from canopy.mapping.stages.prepare_survey import PART_MARGIN_M, Part, Survey, prepare_survey
@@ -33,10 +34,13 @@ def carry_out(job: Job, run: Run) -> dict[str, Any]:
     scenes, extent = survey.scenes, _output_extent(survey)
     with run.stage("crowns"):
         methods = _fitted_methods(job.settings, survey, run.results)
-        extras = job.request.write_steps, job.request.understorey
+        extras = job.request.write_steps, job.request.needs_whole_trees
         claims = claim_crowns(run, scenes, survey.tiles, methods, *extras)
     with run.stage("stitch"):
         trees = stitch(run, scenes, claims, methods)
+    if job.request.needs_whole_trees:
+        with run.stage("assign"):
+            trees = assign_canopy(run, scenes, trees)
     layers, understorey = list(methods), None
     if job.request.metrics or job.request.understorey:
         from canopy.mapping.stages.take_inventory import take_inventory

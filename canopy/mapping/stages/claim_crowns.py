@@ -10,6 +10,7 @@ from canopy.core.grid import Frame, Grid
 from canopy.core.method import Method, Needs, Scene
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable
+from canopy.kernels.zonal import zonal_max
 from canopy.lidar.crowns.slope_correction import upright
 from canopy.mapping.inputs import Guidance
 from canopy.mapping.measure_trees import measure_trees
@@ -22,6 +23,7 @@ from canopy.survey.store import Store, StoreWriter
 from canopy.survey.tiling import require_tiles_fit
 
 UNWANTED = "unwanted"
+CROWN_HEIGHT = "crown_height"
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ def claim_crowns(
 ) -> Claims:
     """`methods` gives the fitted method of each output layer.
 
-    `keeps_unwanted` also stores a table of the trees around the part that was asked for.
+    `keeps_unwanted` also stores what sharing out the canopy takes: each crown's height in its
+    cells, and the trees around the part that was asked for.
     """
     halo_m = scenes.halo_m(methods.values())
     require_tiles_fit(tiles, halo_m)
@@ -68,6 +71,8 @@ def _claim_tile(
     found = {main: crowns_on_terrain(main, scene.recording(steps) if with_steps else scene, dem)}
     if with_steps:
         save_steps(store, steps, Raster(surveyed(scene, main.needs), scene.grid), tile)
+    if keeps_unwanted:
+        store.add_raster(CROWN_HEIGHT, _crown_heights(found[main], scene, tile))
     if keeps_unwanted and scenes.guidance.bounds is not None:
         unwanted = _owned(found[main], tile, scenes, wanted=False)
         save_table(store, UNWANTED, measure(unwanted, scene, dem, main.needs))
@@ -98,11 +103,22 @@ def crowns_on_terrain(method: Method, scene: Scene, dem: Raster | None) -> Crown
 def _owned(crowns: Crowns, tile: Grid, scenes: Scenes, wanted: bool = True) -> Crowns:
     """The crowns with their top in the tile, in reading order."""
     grid, (rows, cols) = crowns.labels.grid, crowns.tops
-    down, across = tile.slices_in(grid)
-    keep = tile.holds(rows - down.start, cols - across.start)
-    keep &= scenes.wanted(grid, crowns.tops) == wanted
+    keep = _has_top_in(crowns, tile) & (scenes.wanted(grid, crowns.tops) == wanted)
     order = np.lexsort((cols, rows))
     return crowns.select(order[keep[order]])
+
+
+def _has_top_in(crowns: Crowns, tile: Grid) -> np.ndarray:
+    down, across = tile.slices_in(crowns.labels.grid)
+    return tile.holds(crowns.tops.rows - down.start, crowns.tops.cols - across.start)
+
+
+def _crown_heights(crowns: Crowns, scene: Scene, tile: Grid) -> Raster:
+    """In the cells of each crown with its top in the tile, the greatest height of any of them."""
+    assert scene.chm is not None
+    heights_m = np.nan_to_num(zonal_max(crowns.labels.values, scene.chm.values, len(crowns)))
+    by_label = np.insert(heights_m * _has_top_in(crowns, tile), 0, 0)
+    return crowns.labels.with_values(by_label[crowns.labels.values])
 
 
 def _with_input_rows(crowns: Crowns, guidance: Guidance) -> Crowns:

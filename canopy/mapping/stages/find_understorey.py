@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
-from threading import Lock
 
 import numpy as np
 
@@ -26,8 +25,6 @@ from canopy.survey.store import StoreWriter
 
 _LEAST_CANOPY_M = 8.0
 _LEAST_DEEP_PULSES_PER_M2 = 1.0
-# Burning polygons changes the process's filters of warnings, which threads share.
-_MASK_LOCK = Lock()
 
 
 @dataclass(frozen=True)
@@ -53,8 +50,8 @@ class Understorey:
 
     def owners(self, grid: Grid, x: np.ndarray, y: np.ndarray, height_m: np.ndarray) -> np.ndarray:
         """The tree of each return on the grid."""
-        crowns = self.trees.ids(grid).values.astype(np.int64)
-        crowns[~_allowed(self.scenes, grid)] = NO_TREE_HERE
+        crowns = self.trees.extents(grid).values.astype(np.int64)
+        crowns[~self.scenes.allowed(grid)] = NO_TREE_HERE
         metres = Grid.covering(grid.bounds, 1.0)
         known = KnownTrees.of(self.around(grid.bounds), metres)
         return owners_of(*from_corner(x, y, metres), height_m, crowns[grid.cells_at(x, y)], known)
@@ -131,7 +128,7 @@ def _likely_tops(scenes: Scenes, window: Grid, columns: Columns, known: np.ndarr
     tops = candidate_tops(columns, scenes.min_height_m)
     rows, cols = window.cells_at(*columns.xy(tops))
     inside = window.holds(rows, cols)
-    tops = tops[inside][_allowed(scenes, window)[rows[inside], cols[inside]]]
+    tops = tops[inside][scenes.allowed(window)[rows[inside], cols[inside]]]
     traits = traits_of(tops, columns, KnownTrees.of(known, columns.grid))
     scores = hidden_tops.shipped_scorer().scores(traits)
     found = np.column_stack([*columns.xy(tops), columns.height_m[tops], scores])
@@ -164,10 +161,3 @@ def _rows(table: TreeTable) -> np.ndarray:
     x, y = (columns[axis] * table.frame.metres_per_unit for axis in "xy")
     sizes_m = columns["height_m"], columns["crown_diameter_m"] / 2
     return np.column_stack([x, y, *sizes_m, columns.get("tree_id", zeros), zeros])
-
-
-def _allowed(scenes: Scenes, grid: Grid) -> np.ndarray:
-    mask, exclude = scenes.guidance.mask, scenes.guidance.exclude
-    with _MASK_LOCK:
-        allowed = np.ones(grid.shape, np.bool_) if mask is None else mask.read(grid)
-        return allowed if exclude is None else allowed & ~exclude.read(grid)

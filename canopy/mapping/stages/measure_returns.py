@@ -7,6 +7,7 @@ import shapely
 
 from canopy.core.grid import Bounds, Grid
 from canopy.core.trees import TreeTable
+from canopy.inventory.crown_extents import EXTENT_REACH_M
 from canopy.inventory.known_trees import REACH_M
 from canopy.inventory.named_equations import stem_metrics
 from canopy.inventory.return_shelf import ReturnShelf, in_few_threads, split
@@ -79,6 +80,8 @@ class Measuring:
             reach = window.bounds.padded(REACH_M if self.understorey else 0)
             around = np.vstack([boxes[rows[rows < len(crowns)]], reach])
             bounds = Bounds(*np.nanmin(around[:, :2], axis=0), *np.nanmax(around[:, 2:], axis=0))
+            # A smooth outline passes up to a cell inside its crown's cells.
+            bounds = bounds.padded(EXTENT_REACH_M + tile.cell_m)
             grid = Grid.covering(bounds.padded(2), tile.cell_m, tile.frame)
             if self.returns is None:
                 return rows, self._of_cells(grid, ids[rows])
@@ -87,8 +90,11 @@ class Measuring:
             hidden_returns = TreeReturns(*(values[is_hidden] for values in members))
             spreads_m2 = spread_areas_m2(hidden_returns, x[rows], y[rows])
             own_m2 = np.where(rows < len(crowns), areas_m2[rows], spreads_m2)
-            columns = return_metrics(members, own_m2) if self.metrics else {}
-            return rows, columns | {"crown_area_m2": own_m2}
+            columns = {"crown_area_m2": own_m2}
+            if self.metrics:
+                is_crown = rows < len(crowns)
+                columns |= self._of_returns(grid, members, ids[rows], is_crown, own_m2)
+            return rows, columns
 
         found = {"crown_area_m2": areas_m2}
         for rows, columns in in_few_threads(measure, windows):
@@ -96,8 +102,23 @@ class Measuring:
                 found.setdefault(name, np.zeros(len(ids), values.dtype))[rows] = values
         return found
 
+    def _of_returns(
+        self,
+        grid: Grid,
+        members: TreeReturns,
+        ids: np.ndarray,
+        is_crown: np.ndarray,
+        areas_m2: np.ndarray,
+    ) -> Columns:
+        is_between = self.trees.ids(grid).values == 0
+        tree = _rows_of(self.trees.extents(grid).values[is_between], ids)
+        added_m2 = np.bincount(tree[tree >= 0], minlength=len(ids)) * grid.cell_m**2
+        # Between crowns, small trees and neighbours' limbs fill the gap that marks a crown's base.
+        blurs_base = is_crown[members.tree] & is_between[grid.cells_at(members.x, members.y)]
+        return return_metrics(members, areas_m2 + added_m2, for_base=~blurs_base)
+
     def _of_cells(self, grid: Grid, ids: np.ndarray) -> Columns:
-        tree, chm = _rows_of(self.trees.ids(grid).values, ids), self.scenes.chm(grid)
+        tree, chm = _rows_of(self.trees.extents(grid).values, ids), self.scenes.chm(grid)
         assert chm is not None
         kept = (tree >= 0) & (chm.values >= self.scenes.min_height_m)
         return height_percentiles(tree[kept], chm.values[kept], len(ids))

@@ -25,7 +25,7 @@ from canopy.lidar.returns import (
 )
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.stray_points import find_strays
-from canopy.survey.shelf import Shelf
+from canopy.survey.shelf import Shelf, keep_higher
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter
 from canopy.survey.tiling import Footprint, joined
@@ -55,9 +55,10 @@ class Returns:
     limits: Shelf
 
     def read(self, bounds: Bounds) -> ReturnGrids:
+        empty = np.int64(EMPTY)
         grids = {
             layer: self.shelf.read(
-                layer, Grid.covering(bounds, cell_m, self.footprint.frame), np.int64(EMPTY), _higher
+                layer, Grid.covering(bounds, cell_m, self.footprint.frame), empty, keep_higher
             )
             for layer, cell_m in self.cells_m.items()
         }
@@ -74,10 +75,6 @@ def sieve_for(limits: Shelf, cloud: PointCloud) -> Sieve:
 def _sieve_within(limits: Shelf, bounds: Bounds) -> Sieve:
     places = limits.meeting(bounds.padded(TERRAIN_CELL_M))
     return Sieve.of(limits.stores[place].array("limits") for place in places)
-
-
-def _higher(target: np.ndarray, source: np.ndarray) -> None:
-    np.maximum(target, source, out=target)
 
 
 def named_parts(survey: PointSurvey) -> dict[str, PointSource]:

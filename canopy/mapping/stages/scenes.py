@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from threading import Lock
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,9 @@ from canopy.survey.islands import Islands
 
 if TYPE_CHECKING:
     from canopy.detector.tree_cover import TreeCover
+
+# Burning polygons changes the process's filters of warnings, which threads share.
+_MASK_LOCK = Lock()
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,13 @@ class Scenes:
         if self.guidance.exclude is not None:
             image.values[:, self.guidance.exclude.read(grid)] = np.nan
         return image
+
+    def allowed(self, grid: Grid) -> np.ndarray:
+        """The cells in which the user's masks let a tree be."""
+        mask, exclude = self.guidance.mask, self.guidance.exclude
+        with _MASK_LOCK:
+            allowed = np.ones(grid.shape, np.bool_) if mask is None else mask.read(grid)
+            return allowed if exclude is None else allowed & ~exclude.read(grid)
 
     def wanted(self, grid: Grid, tops: Treetops) -> np.ndarray:
         """Which of the tops lie in the part of the survey that was asked for."""

@@ -26,19 +26,28 @@ _MOST_TREES = 2**32 - 1
 
 @dataclass(frozen=True)
 class Trees:
-    """The survey's final trees, on disk tile by tile. `measured` has later, fuller tables."""
+    """The survey's final trees, on disk tile by tile.
+
+    Later stages add `assigned`, the trees' whole extents, and `measured`, fuller tables.
+    """
 
     claims: Claims
     numbers: list[Store]
     shelf: Shelf
+    assigned: Shelf | None = None
     measured: list[Store] | None = None
 
     def ids(self, grid: Grid) -> Raster:
         return self.shelf.read("tree_id", grid, np.uint32(0))
 
+    def extents(self, grid: Grid) -> Raster:
+        """Like `ids`, but also in the canopy between the crowns."""
+        assert self.assigned is not None
+        return self.assigned.read("tree_id", grid, np.uint32(0))
+
     def owners(self, grid: Grid, x: np.ndarray, y: np.ndarray, height_m: np.ndarray) -> np.ndarray:
-        """The crown over each return on the grid, whatever its height."""
-        return self.ids(grid).values[grid.cells_at(x, y)]
+        """The tree over each return on the grid, whatever its height."""
+        return self.extents(grid).values[grid.cells_at(x, y)]
 
     def table(self, place: int, layer: str) -> TreeTable:
         if self.measured and f"{layer}/columns" in self.measured[place].notes():
