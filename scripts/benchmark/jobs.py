@@ -135,7 +135,7 @@ def survey(scratch: Path, *flags: str) -> None:
                 f"{alone:.1%}",
             ]
         )
-    heads = ["Seconds", "Time a point, over one tile's", "Peak MB a process", "Coordinator alone"]
+    heads = ["Seconds", "Time a point, over one tile's", "Peak MB", "Coordinator alone"]
     print_table([" ".join(["Tiles, with --tiled", *flags]), *heads], rows)
 
 

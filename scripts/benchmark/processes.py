@@ -1,18 +1,25 @@
 """Time whole processes, as a user starts them."""
 
+import itertools
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import psutil
+
 Command = Sequence[str | Path]
+_SAMPLE_EVERY_S = 0.05
 
 
 class Cost(NamedTuple):
-    """`peak_mb` is the resident memory of the largest process, a worker or the main one."""
+    """`peak_mb` is the most resident memory that the job's processes held at once, in sum."""
 
     seconds: float
     peak_mb: float
@@ -40,15 +47,44 @@ def cost(*commands: Command, environment: Mapping[str, str] | None = None) -> Co
     """Run the commands at once."""
     start, variables = time.perf_counter(), _as_installed() | dict(environment or {})
     running = [subprocess.Popen(c, stdout=subprocess.DEVNULL, env=variables) for c in commands]
-    peak_kb, cpu_s = 0, 0.0
-    for process in running:
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, process.args)
-        peak_kb = max(peak_kb, usage.ru_maxrss // (1024 if sys.platform == "darwin" else 1))
-        cpu_s += usage.ru_utime + usage.ru_stime
-    return Cost(time.perf_counter() - start, peak_kb * 1024 / 1e6, cpu_s)
+    ended, usages = threading.Event(), []
+    with ThreadPoolExecutor(1) as thread:
+        summed = thread.submit(_peak_bytes, [psutil.Process(p.pid) for p in running], ended)
+        try:
+            for process in running:
+                _, status, usage = os.wait4(process.pid, 0)
+                process.returncode = os.waitstatus_to_exitcode(status)
+                if process.returncode:
+                    raise subprocess.CalledProcessError(process.returncode, process.args)
+                usages.append(usage)
+            seconds = time.perf_counter() - start
+        finally:
+            ended.set()
+    # The system knows the peak of the largest process exactly, where samples may miss it.
+    largest = max(usage.ru_maxrss for usage in usages) * (1 if sys.platform == "darwin" else 1024)
+    cpu_s = sum(usage.ru_utime + usage.ru_stime for usage in usages)
+    return Cost(seconds, max(summed.result(), largest) / 1e6, cpu_s)
+
+
+def _peak_bytes(roots: list[psutil.Process], ended: threading.Event) -> int:
+    """The highest sum of resident memory over these processes and all that they start."""
+    peak, family = 0, roots
+    for sample in itertools.count():
+        if ended.wait(_SAMPLE_EVERY_S):
+            break
+        total = 0
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                total += process.memory_info().rss
+        peak = max(peak, total)
+        # Listing is slow, so it is rare. It comes after the sum, since a child shows its parent's
+        # memory until it starts its own program.
+        if sample % 4 == 0:
+            family = list(roots)
+            for root in roots:
+                with suppress(psutil.NoSuchProcess):
+                    family += root.children(recursive=True)
+    return peak
 
 
 def _as_installed() -> dict[str, str]:
