@@ -17,6 +17,7 @@ class Address(_LocalPath):
     """Prints without its password or query, which may hold a signature. `url` is the whole."""
 
     url = ""
+    remote: Any = None  # The `RemoteFile` that was first found there, which it must remain.
 
     @classmethod
     def of(cls, url: str) -> Self:
@@ -38,7 +39,7 @@ class Address(_LocalPath):
         return hash(self.url)
 
     def __reduce__(self) -> Any:
-        return Address.of, (self.url or str(self),)
+        return Address.of, (self.url or str(self),), {"remote": self.remote}
 
     def beside(self, name: str) -> "Address":
         """Another file in the same folder, with the same password and query."""

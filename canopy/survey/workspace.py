@@ -20,7 +20,6 @@ from canopy.files.addresses import Address
 from canopy.files.archives import archive_of
 from canopy.files.atomic import whole_file
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
-from canopy.files.streams import look_at
 from canopy.files.versioned import read_versioned
 from canopy.survey.store import DRAFT
 from canopy.survey.swap import SWAP, finish_swap
@@ -46,7 +45,10 @@ class Identity:
     def of(
         cls, settings: dict[str, Any], paths: Iterable[Path], skipped: Iterable[Path]
     ) -> "Identity":
-        inputs = {str(path.resolve()): stamp(path) for path in paths}
+        inputs: dict[str, list[int]] = {}
+        for path in {path.resolve(): path for path in paths}.values():
+            # Addresses that differ only in their queries have one name.
+            inputs.setdefault(str(path.resolve()), []).extend(stamp(path))
         inputs |= {str(path.resolve()): _SKIPPED for path in skipped}
         return cls(json.loads(json.dumps(settings)), inputs)
 
@@ -58,9 +60,13 @@ class Identity:
 def stamp(path: Path) -> list[int]:
     """What tells that a file has changed. Arrays never count as unchanged."""
     if isinstance(path, Address) and path.is_http:
+        from canopy.files.web import checksum_of_start, remote_file
+
         with suppress(InputError):
-            if (served := look_at(path)).version:
-                return [served.size, zlib.crc32(served.version.encode())]
+            file = remote_file(path)
+            version = zlib.crc32(file.version.encode()) if file.version else time.time_ns()
+            # A query may name the file, or be a signature that is renewed. The content tells which.
+            return [file.size, version, *([checksum_of_start(path)] if "?" in path.url else [])]
     path, _ = split_layer(archive_of(path) or path)
     if not path.exists():
         return [time.time_ns()]
@@ -170,7 +176,8 @@ def _first_change(state: dict[str, Any], identity: Identity) -> str | None:
     for name in sorted(state["inputs"].keys() | identity.inputs.keys()):
         # A file that was skipped, or failed the last attempt, may be mended or taken away.
         stamps = state["inputs"].get(name), identity.inputs.get(name)
-        if stamps[0] == stamps[1] or _SKIPPED in stamps:
+        lacks_checksum = "://" in name and stamps[0] == (stamps[1] or [])[:2]  # from Canopy 0.1
+        if stamps[0] == stamps[1] or _SKIPPED in stamps or lacks_checksum:
             continue
         if not re.search(rf"(?<![\w.-]){re.escape(Path(name).name)}", state["failure"]):
             return f"the input {name}"

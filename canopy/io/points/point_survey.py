@@ -130,7 +130,9 @@ def _open_reader(name: Path | list[np.ndarray]) -> PointReader:
     suffix = name.suffix.lower()
     try:
         if isinstance(name, Address):
-            if name.is_http and suffix in LAS_SUFFIXES:
+            _refuse_raster(name)
+            may_be_las = name.is_http and suffix not in PDAL_SUFFIXES
+            if may_be_las and (suffix in LAS_SUFFIXES or _starts_as_las(name)):
                 return open_las(name)
         elif suffix in LAS_SUFFIXES or _starts_as_las(name):
             return open_las(name)

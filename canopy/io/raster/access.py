@@ -21,7 +21,6 @@ from canopy.files import limits
 from canopy.files.addresses import Address
 from canopy.files.archives import archive_of, check_member, is_file
 from canopy.files.streams import open_binary, size_of
-from canopy.files.web_folder import WebFolder, look_again
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".vrt", ".pix", ".hdr", ".img", ".bil", ".bip", ".bsq", ".asc"}
@@ -93,7 +92,6 @@ def vetted(path: Path) -> Iterator[DatasetReader]:
                 f"{path} cannot be read from there. Give the http(s) address of each file that "
                 "holds pixels, or download them."
             )
-        look_again(path)
     else:
         _check_vrt_sources(path, set())
     with opened(path) as dataset:
@@ -140,16 +138,18 @@ def _gdal_name(path: Path, held: ExitStack) -> str:
 @contextmanager
 def _mounted(address: Address) -> Iterator[str]:
     """A name by which GDAL reads the address, for as long as this first dataset is open."""
-    folder, driver = WebFolder(address), _WEB_DRIVERS.get(address.suffix.lower(), "GTiff")
+    from canopy.files.web import RasterOpener
+
+    opener, driver = RasterOpener(address), _WEB_DRIVERS.get(address.suffix.lower(), "GTiff")
     try:
         with rasterio.Env(GDAL_DISABLE_READDIR_ON_OPEN=True):
             with ignoring_warnings(category=NotGeoreferencedWarning):
-                first = rasterio.open(f"web/{address.name}", driver=driver, opener=folder)
+                first = rasterio.open(f"web/{address.name}", driver=driver, opener=opener)
             with first:
                 yield first.name
     finally:
-        if folder.fault:
-            raise folder.fault
+        if opener.fault:
+            raise opener.fault
 
 
 def envi_tags(dataset: DatasetReader) -> dict[str, str]:

@@ -17,7 +17,7 @@ from canopy.mapping.stages.tree_returns import by_window, tree_returns
 from canopy.survey.shelf import cell_count
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter
-from canopy.survey.workspace import digest
+from canopy.survey.workspace import digest, stamp
 
 _POINTS_A_TASK = 20_000_000
 
@@ -32,7 +32,7 @@ def gather_returns(
 ) -> ReturnShelf:
     """Intensities hardly compress, so they are kept only if wanted."""
     parts = {
-        digest([str(source.path.resolve()), number]): part
+        digest([str(source.path.resolve()), stamp(source.path), number]): part
         for source in sources
         for number, part in enumerate(source.parts(_POINTS_A_TASK))
     }
