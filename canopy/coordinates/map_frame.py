@@ -1,12 +1,8 @@
-"""The frame that a survey is mapped in: one whose metres are metres on the ground.
-
-Degrees go to their UTM zone. A projection that changes areas, such as Web Mercator, is kept, and
-its unit counts for the length that it covers at the survey's centre.
-"""
+"""The frame that a survey is mapped in, whose metres are metres on the ground."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from pathlib import Path
 from statistics import median_low
@@ -19,15 +15,18 @@ from pyproj.exceptions import CRSError, ProjError
 from canopy.coordinates.crs import (
     convert_bounds,
     convert_xy,
+    could_be_degrees,
     crs_from_user,
     epsg_code,
     frame_of,
+    horizontal_crs,
     in_degrees,
+    parse_crs,
     stated_unit_m,
     title,
     utm_zone,
+    vertical_unit_m,
 )
-from canopy.coordinates.wkt import horizontal_crs, parse_crs, vertical_unit_m
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame
 
@@ -141,3 +140,37 @@ def _projection(wkt: str) -> Proj | None:
         return Proj(wkt)
     except (CRSError, ProjError):
         return None
+
+
+@dataclass(frozen=True)
+class SurveyPlace:
+    """A survey is stored in `own` and mapped in `frame`, where it spans `land` if that is known."""
+
+    own: Frame
+    frame: Frame
+    land: Bounds | None = None
+
+    @property
+    def is_reprojected(self) -> bool:
+        return self.own.wkt != self.frame.wkt
+
+    def frame_for(self, source: Path, where: Bounds | None) -> Frame:
+        """The inputs' own frame, unless only the map's can be meant, as in an earlier result.
+
+        `where` is the source's extent in its own coordinates.
+        """
+        if where is None or not self.is_reprojected:
+            return self.frame
+        is_possible = could_be_degrees(where) or not in_degrees(self.own)
+        if is_possible and (self._meets(where, self.own) or not self._meets(where, self.frame)):
+            return self.own
+        warn(
+            f"{source} has no CRS, and misses the data in {title(self.own)}, so it is read in "
+            f"{title(self.frame)}. If that is wrong, save it with its CRS."
+        )
+        return self.frame
+
+    def _meets(self, where: Bounds, guess: Frame) -> bool:
+        # Padded, since a single point has no area to share.
+        moved = convert_bounds(where.scaled(guess.metres_per_unit), guess, self.frame).padded(1.0)
+        return bool(self.land and np.isfinite(moved).all() and moved.intersection(self.land))

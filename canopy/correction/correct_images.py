@@ -14,9 +14,9 @@ from canopy.correction.line_curves import Line, fit_line
 from canopy.correction.profile_plot import Profile, draw_profiles
 from canopy.files.atomic import whole_file
 from canopy.files.paths import PathLike
+from canopy.io.raster.file import spread
 from canopy.io.raster.image_file import ImageFile, inspect_image, with_settled_bands
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_images
-from canopy.io.raster.sample import spread
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.survey.staged_run import Progress
 

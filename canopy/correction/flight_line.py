@@ -13,9 +13,8 @@ from canopy.coordinates.crs import convert_xy, writable_wkt
 from canopy.core.grid import Grid
 from canopy.io.raster import cog, resample
 from canopy.io.raster.access import envi_tags
-from canopy.io.raster.file import RasterFile
+from canopy.io.raster.file import RasterFile, spread
 from canopy.io.raster.image_file import ImageFile
-from canopy.io.raster.sample import spread
 
 Shift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

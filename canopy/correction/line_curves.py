@@ -22,9 +22,9 @@ from canopy.correction.view_angle import (
     isolate_crowns,
     lit_side,
 )
+from canopy.io.raster.file import spread
 from canopy.io.raster.image_file import ImageFile
 from canopy.io.raster.mosaic import ImageMosaic
-from canopy.io.raster.sample import spread
 from canopy.io.vector.features import in_metres
 from canopy.mapping.user_trees import read_rows
 from canopy.optical.track import Track, lengthwise_azimuth_deg

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from canopy.files.atomic import whole_file
-from canopy.files.versioned import read_versioned
+from canopy.files.text import read_versioned
 
 FORMAT_VERSION = 1
 NAME = "accuracy.json"

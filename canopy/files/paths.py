@@ -9,8 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from canopy.core.errors import InputError, warn
-from canopy.files.addresses import Address, as_path
-from canopy.files.archives import archive_of, files_in, is_archive
+from canopy.files.locations import Address, archive_of, as_path, files_in, is_archive
 
 PathLike = str | os.PathLike[str]
 # Files beside an input that say where it lies or what it holds.

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from canopy.core.errors import InputError, warn
-from canopy.files.addresses import Address, as_path
+from canopy.files.locations import Address, as_path
 from canopy.files.text import read_text
 
 Stage = dict[str, Any]

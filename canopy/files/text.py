@@ -1,5 +1,6 @@
-"""Text as editors and spreadsheets save it: byte-order marks, UTF-16 and Windows code pages."""
+"""Reading text, TOML and JSON files, as editors and spreadsheets save them."""
 
+import json
 import math
 import re
 import tomllib
@@ -93,3 +94,17 @@ def _toml_remedy(text: str, error: Exception) -> str:
 def plain_name(name: str) -> str:
     """What `ReturnNumber`, `return_number` and `Return number` have in common."""
     return "".join(filter(str.isalnum, name.lower()))
+
+
+def read_versioned(
+    path: Path, newest: int, *, if_damaged: str, if_newer: str = "Upgrade Canopy to open it."
+) -> dict[str, Any]:
+    """The record, or an error that ends in the remedy for its fault."""
+    try:
+        record = json.loads(path.read_bytes())
+        is_newer = record["format_version"] > newest
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). {if_damaged}") from error
+    if is_newer:
+        raise InputError(f"{path} was written by a newer Canopy. {if_newer}")
+    return record

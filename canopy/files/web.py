@@ -22,9 +22,8 @@ from fsspec.caching import BlockCache
 from fsspec.implementations.http import HTTPFileSystem
 
 from canopy.core.errors import InputError
-from canopy.files.addresses import Address, without_secrets
+from canopy.files.locations import Address, open_ranges, without_secrets
 from canopy.files.paths import SIDECAR_SUFFIXES
-from canopy.files.streams import open_ranges
 
 _TIMEOUT_S = 60
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.3, 60

@@ -5,9 +5,8 @@ from dataclasses import replace
 from itertools import count
 from typing import Any, Literal
 
-from canopy.coordinates.crs import convert_bounds, crs_from_user, describe, same_place
+from canopy.coordinates.crs import convert_bounds, crs_from_user, describe, metres_per, same_place
 from canopy.coordinates.map_frame import wanted_frame
-from canopy.coordinates.units import metres_per
 from canopy.core.grid import Bounds, describe_bounds
 from canopy.files.paths import PathLike
 from canopy.inspection.findings import Findings

@@ -12,7 +12,7 @@ from canopy.core.grid import Bounds
 from canopy.inspection.input_layer import Facts, Layer
 from canopy.io.points import PointSurvey
 from canopy.io.raster.elevations import SurfaceMosaic, TerrainMosaic
-from canopy.lidar.cleaning.left_out import describe_left_out
+from canopy.lidar.cleaning.noise_filter import describe_left_out
 from canopy.lidar.lidar_plan import LidarPlan
 from canopy.mapping.low_growth import doubt_min_height
 from canopy.mapping.settings import Settings, SurveyOptions

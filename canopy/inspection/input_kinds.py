@@ -9,10 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from canopy.core.errors import InputError, collecting_warnings
-from canopy.files.addresses import as_path
-from canopy.files.archives import is_file
+from canopy.files.locations import as_path, is_file, open_binary
 from canopy.files.paths import find_files
-from canopy.files.streams import open_binary
 from canopy.io.points import find_point_files
 from canopy.io.raster.access import RASTER_SUFFIXES, data_file, vetted
 from canopy.io.raster.band_files import named_bands

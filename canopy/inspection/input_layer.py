@@ -7,8 +7,7 @@ from typing import Any
 
 import shapely
 
-from canopy.coordinates.crs import describe, epsg_code, in_degrees, map_unit_name
-from canopy.coordinates.units import unit_name
+from canopy.coordinates.crs import describe, epsg_code, in_degrees, map_unit_name, unit_name
 from canopy.core.grid import Bounds, Frame
 from canopy.io.raster.mosaic import Mosaic
 

@@ -13,7 +13,7 @@ from canopy.inspection.input_layer import Facts, Layer, place
 from canopy.inspection.point_tally import Tally, tally_points
 from canopy.inspection.seams import worst_seams
 from canopy.io.points import PointSource, PointSurvey, open_points
-from canopy.io.raster.sample import spread
+from canopy.io.raster.file import spread
 from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES
 from canopy.mapping.settings import SurveyOptions
 

@@ -10,7 +10,7 @@ from canopy.core.errors import warn
 from canopy.core.grid import Bounds
 from canopy.inspection.seams import floor_profile
 from canopy.io.points import PointSource
-from canopy.io.points.point_reader import extent_of, joined
+from canopy.io.points.point_source import extent_of, joined
 from canopy.mapping.stages.stray_points import find_strays
 
 _CELL_M = 5.0

@@ -11,10 +11,9 @@ from canopy.inspection.findings import Findings
 from canopy.inspection.input_layer import Facts, Layer, place
 from canopy.io.raster.access import data_file, opened
 from canopy.io.raster.chm_file import heights_m
-from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
+from canopy.io.raster.file import RasterFile, check_raster, inspect_raster, sample_values
 from canopy.io.raster.image_file import ImageFile, inspect_image, with_settled_bands
 from canopy.io.raster.mosaic import ImageMosaic, Mosaic
-from canopy.io.raster.sample import sample_values
 from canopy.mapping.inputs import open_rasters
 from canopy.mapping.request import Request
 from canopy.mapping.settings import SurveyOptions

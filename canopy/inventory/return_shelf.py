@@ -13,8 +13,7 @@ import numpy as np
 from canopy.core.grid import Bounds, Grid
 from canopy.inventory.packed_returns import SQUARE_M, Columns, Square
 from canopy.kernels.runtime import in_threads, limited_threads, thread_count
-from canopy.survey.shelf import Shelf
-from canopy.survey.store import Store, StoreWriter
+from canopy.survey.store import Shelf, Store, StoreWriter
 
 _MOST_HELD_RETURNS = 8_000_000
 _RETURNS_A_WINDOW = 1_200_000

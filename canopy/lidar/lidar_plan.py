@@ -16,8 +16,12 @@ from canopy.kernels.octagon import dilate_octagon
 from canopy.kernels.runtime import in_threads
 from canopy.lidar.cleaning.structures import structure_reach_m
 from canopy.lidar.ground.dem import Variogram, fit_variogram, terrain_grid
-from canopy.lidar.ground.ground_returns import GroundSource, find_ground, terrain_reach_m
-from canopy.lidar.ground.hidden_ground import doubt_hidden_ground
+from canopy.lidar.ground.ground_filters import (
+    GroundSource,
+    doubt_hidden_ground,
+    find_ground,
+    terrain_reach_m,
+)
 from canopy.lidar.ground.noise import BIRD_REACH_M
 from canopy.lidar.heights.chm import chm_reach_m
 from canopy.lidar.heights.cliffs import CLIFF_REACH_M

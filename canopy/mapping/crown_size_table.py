@@ -6,7 +6,7 @@ from canopy.core.errors import InputError
 from canopy.files.paths import PathLike
 from canopy.lidar.crowns.crown_size import CrownSizeModel, fit_crown_size
 from canopy.mapping.user_trees import sizes_in
-from canopy.tables.delimited import read_table
+from canopy.tables import read_table
 
 _HEIGHTS = ("height", "tree_height", "ht", "h")
 _DIAMETERS = ("crown_diameter", "crown_width", "cd")

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from canopy.coordinates.crs import in_degrees
-from canopy.coordinates.map_frame import wanted_frame
-from canopy.coordinates.survey_place import SurveyPlace
+from canopy.coordinates.map_frame import SurveyPlace, wanted_frame
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame
 from canopy.files.paths import split_layer

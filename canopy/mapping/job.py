@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from canopy.coordinates.map_frame import map_frame
 from canopy.core.errors import InputError
-from canopy.files.archives import archive_of
+from canopy.files.locations import archive_of
 from canopy.io.raster.access import RASTER_SUFFIXES
 from canopy.mapping.idle_settings import warn_of_idle_settings
 from canopy.mapping.inputs import Guidance, Sources, open_guidance, open_sources

@@ -6,7 +6,7 @@ from pathlib import Path
 from canopy.core.errors import InputError, warn
 from canopy.mapping import run_record
 from canopy.mapping.request import Request
-from canopy.survey.swap import swap
+from canopy.survey.workspace import swap
 from canopy.tiled.result_files import LAYERS, is_tiled
 
 _ALWAYS = (run_record.NAME, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from canopy.coordinates.units import metres_per
+from canopy.coordinates.crs import metres_per
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.method import Method
 from canopy.core.nested_tables import merged, nested

@@ -7,7 +7,7 @@ from typing import Any
 from canopy import __version__
 from canopy.core.errors import InputError
 from canopy.files.atomic import flush_to_disk
-from canopy.files.versioned import read_versioned
+from canopy.files.text import read_versioned
 
 FORMAT_VERSION = 2
 _READ_AGAIN = ("image", "area", "mask", "exclude")

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from geopandas import GeoDataFrame
 
-from canopy.coordinates.survey_place import SurveyPlace
+from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame
 from canopy.core.likelihood import GaussianClass, fit_class
@@ -18,7 +18,7 @@ from canopy.mapping.inputs import Sources
 from canopy.mapping.settings import Settings
 from canopy.optical.tree_mask import TreeMask
 from canopy.survey.tiling import Footprint
-from canopy.tables.delimited import find_column
+from canopy.tables import find_column
 
 _CLASS_COLUMNS = ("class", "class_name", "cover", "label", "name", "type")
 _TREE_NAMES = ("tree", "trees", "forest", "vegetation")

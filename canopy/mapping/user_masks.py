@@ -9,7 +9,7 @@ import shapely
 from rasterio import Affine
 from rasterio.features import rasterize
 
-from canopy.coordinates.survey_place import SurveyPlace
+from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.files.paths import PathLike

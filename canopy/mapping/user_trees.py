@@ -9,14 +9,14 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
 
-from canopy.coordinates.survey_place import SurveyPlace
+from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Frame
 from canopy.core.tree_set import TreeSet, upright
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
 from canopy.mapping import run_record
-from canopy.tables.delimited import find_column, number_column
+from canopy.tables import find_column, number_column
 from canopy.tiled.partition_reader import open_partitions
 from canopy.tiled.result_files import GEOPACKAGE, holds_tiles, trees_file
 

@@ -12,7 +12,7 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
 from canopy.mapping.user_trees import run_behind
-from canopy.species.crown_samples import Features
+from canopy.species.classifiers import Features
 from canopy.species.signatures import (
     HEIGHT_FEATURES,
     SAMPLED_PIXELS,

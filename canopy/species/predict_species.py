@@ -15,11 +15,9 @@ from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.user_trees import Layer, in_frame, layer_of, name_of, read_rows
+from canopy.species.classifiers import UNCLASSIFIED, Features
 from canopy.species.crown_features import read_features
-from canopy.species.crown_samples import Features
-from canopy.species.leckie import UNCLASSIFIED
-from canopy.species.model_file import read_model
-from canopy.species.species_model import SpeciesModel
+from canopy.species.species_model import SpeciesModel, read_model
 
 _ADDED_COLUMNS = ("species", "species_probability")
 _UNFAMILIAR_SHARE = 0.15

@@ -1,23 +1,34 @@
-"""A trained species model: its classifier, and the imagery for which it holds."""
+"""A trained species model: its classifier, the imagery for which it holds, and its JSON file."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from canopy import __version__
 from canopy.core.errors import InputError
 from canopy.core.options import Options
 from canopy.core.raster import Band
-from canopy.species.crown_samples import Features
-from canopy.species.discriminant import Discriminant
-from canopy.species.fit_classifier import Classifier, Validation
-from canopy.species.leckie import MaximumLikelihood
+from canopy.files.atomic import whole_file
+from canopy.files.text import read_text
+from canopy.species.classifiers import (
+    Classifier,
+    Discriminant,
+    Features,
+    MaximumLikelihood,
+    Validation,
+)
 from canopy.species.signatures import HEIGHT_FEATURES, Signature
 
 # Beyond this many, bands are known by their place in the file, not by a colour's name.
 _MOST_NAMED_BANDS = 15
 _WAVELENGTH_TOLERANCE_NM = {"named": 25.0, "numbered": 5.0}
+
+FORMAT = "canopy species model"
+FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,3 +101,26 @@ class SpeciesModel(Options):
 
 def _list(names: Sequence[str]) -> str:
     return f"the bands {','.join(names)}" if len(names) <= 8 else f"{len(names)} bands"
+
+
+def write_model(path: Path, model: dict[str, Any]) -> None:
+    head = {"format": FORMAT, "format_version": FORMAT_VERSION, "canopy_version": __version__}
+    text = json.dumps(head | {"model": model}, ensure_ascii=False, allow_nan=False)
+    with whole_file(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def read_model(path: Path) -> dict[str, Any]:
+    unusable = InputError(
+        f"{path} is not a whole species model. Give a file written by `canopy species train`."
+    )
+    try:
+        record = json.loads(read_text(path))
+        is_newer = record["format"] == FORMAT and record["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError) as error:
+        raise unusable from error
+    if is_newer:
+        raise InputError(f"{path} was written by a newer Canopy. Upgrade Canopy to open it.")
+    if record["format"] != FORMAT or not isinstance(record.get("model"), dict):
+        raise unusable
+    return record["model"]

@@ -12,14 +12,18 @@ from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.user_trees import Layer, labels_in, name_of, read_layer
+from canopy.species.classifiers import (
+    Discriminant,
+    Samples,
+    TrainingOptions,
+    cross_validate,
+    fit,
+    require_enough,
+    spatial_groups,
+)
 from canopy.species.crown_features import read_features
-from canopy.species.crown_samples import Samples
-from canopy.species.discriminant import Discriminant
-from canopy.species.fit_classifier import TrainingOptions, cross_validate, fit, require_enough
-from canopy.species.model_file import write_model
 from canopy.species.signatures import Signature
-from canopy.species.spatial_folds import spatial_groups
-from canopy.species.species_model import SpeciesModel, TrainedBand
+from canopy.species.species_model import SpeciesModel, TrainedBand, write_model
 
 
 @deferred_warnings()

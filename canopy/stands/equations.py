@@ -15,7 +15,7 @@ from canopy.stands.allometry import (
     checked_coefficients,
     species_key,
 )
-from canopy.tables.delimited import find_column, number_column, read_table
+from canopy.tables import find_column, number_column, read_table
 
 
 def read_equations(

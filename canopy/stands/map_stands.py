@@ -29,7 +29,7 @@ from canopy.stands.stand_polygons import outline_stands, read_polygons, regroupe
 from canopy.stands.stand_summary import M2_PER_HA, summarise, trees_in
 from canopy.stands.taped_stems import refitted
 from canopy.survey.staged_run import Progress
-from canopy.tables.delimited import append_csv
+from canopy.tables import append_csv
 
 LAYERS_NAME = "stands.gpkg"
 _NAMES = (LAYERS_NAME, "stands.csv", "stems.csv", *stand_rasters.NAMES)

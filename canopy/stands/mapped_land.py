@@ -11,11 +11,11 @@ from rasterio.errors import RasterBlockError
 from rasterio.windows import Window
 
 from canopy.coordinates.crs import frame_of
-from canopy.coordinates.survey_place import SurveyPlace
+from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
-from canopy.files.archives import is_file
+from canopy.files.locations import is_file
 from canopy.files.paths import split_layer
 from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster

@@ -13,7 +13,7 @@ from canopy.inventory.diameter_fit import fit_diameter
 from canopy.inventory.named_equations import stem_metrics
 from canopy.mapping.user_trees import name_of, read_layer, tree_set_of
 from canopy.stands.allometry import Equation
-from canopy.tables.delimited import find_column, number_column
+from canopy.tables import find_column, number_column
 
 _CM_PER = {"_cm": 1.0, "_mm": 0.1, "_m": 100.0, "_in": 2.54, "": 1.0}
 _NAMES = {name + unit: cm for name in ("dbh", "stem_diameter") for unit, cm in _CM_PER.items()}

@@ -1,12 +1,16 @@
 """One worker process a core on this machine, which leaves the calling program as it was."""
 
+import atexit
+import gc
 import logging
 import os
+import signal
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
 
 import dask
 from distributed import Client, LocalCluster
@@ -14,7 +18,6 @@ from distributed.system import memory_limit
 from distributed.utils import silence_logging_cmgr
 
 from canopy.core.process import TUNING, shared_by_threads
-from canopy.survey.interrupts import holding_ctrl_c
 
 _LEAST_WORKER_BYTES = 10**9
 _SPAWN_SETTING = "distributed.nanny.pre-spawn-environ"
@@ -25,6 +28,32 @@ _CONFIG = {
     **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause")},
 }
 _starting = threading.Lock()
+
+
+def dask_setup(worker: object) -> None:
+    """Run by each worker process of the local cluster."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    atexit.register(gc.freeze)  # The run would wait while the worker searched itself for cycles.
+
+
+@contextmanager
+def holding_ctrl_c() -> Iterator[None]:
+    """Put off Ctrl-C until the block ends, and keep it from processes started within."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    pressed = []
+    with ExitStack() as exits:
+        usual = signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+        exits.callback(signal.signal, signal.SIGINT, usual)
+        if hasattr(signal, "pthread_sigmask"):
+            # Children inherit the mask. The tracker's start would clear it, so that comes first.
+            resource_tracker.ensure_running()
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            exits.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
+    if pressed:
+        signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager
@@ -44,7 +73,7 @@ def local_cluster(most_workers: int) -> Iterator[Client]:
                 scheduler_kwargs={"dashboard": False},
                 memory_limit=memory_bytes // workers,
                 silence_logs=logging.CRITICAL,
-                preload="canopy.survey.interrupts",
+                preload="canopy.survey.local_cluster",
             )
             exits.enter_context(cluster)
             client = exits.enter_context(Client(cluster, set_as_default=False))

@@ -1,10 +1,11 @@
-"""Where a survey's data lies, and how it is cut into tiles and sample windows."""
+"""Where a survey's data lies, and how it is cut into islands, tiles and sample windows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
+from typing import Self
 
 import numpy as np
 import shapely
@@ -12,7 +13,10 @@ import shapely
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.files.limits import MAX_TILE_CELLS
-from canopy.survey.islands import Islands
+from canopy.survey.store import overlapping
+
+# Wider than any crown, and than two of the largest cells, so that islands share no cell.
+_APART_M = 60.0
 
 _LARGEST_TILE_CELLS = 2048
 _LARGEST_TILE_M = 1024.0  # Returns stay finely gridded, whatever the output's cell size.
@@ -21,6 +25,37 @@ _SAMPLE_SIDE_M = 200.0
 _LARGEST_SAMPLE_CELLS = 1024
 _FULL_SAMPLES = 4
 _MOST_SAMPLES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Islands:
+    """A row of edges for each island, from north to south. No two rectangles overlap."""
+
+    rectangles: np.ndarray
+
+    @classmethod
+    def of(cls, patches: Sequence[Bounds]) -> Self:
+        edges = np.reshape(patches, (-1, 4))
+        if len(edges) < 2:
+            return cls(edges)
+        boxes = shapely.box(*(edges + np.array([-1, -1, 1, 1]) * _APART_M / 2).T)
+        count = None
+        while count != len(boxes):
+            count, boxes = len(boxes), shapely.envelope(shapely.get_parts(shapely.union_all(boxes)))
+        patch, island = shapely.STRtree(boxes).query(shapely.points(edges[:, :2]))
+        corners = np.full((2, len(boxes), 2), np.inf)
+        np.minimum.at(corners[0], island, edges[patch, :2])
+        np.minimum.at(corners[1], island, -edges[patch, 2:])
+        rectangles = np.hstack([corners[0], -corners[1]])
+        return cls(rectangles[np.lexsort((rectangles[:, 0], -rectangles[:, 3]))])
+
+    def around(self, tile: Bounds, halo_m: float) -> Bounds:
+        """A tile with as much of its halo as lies on its island."""
+        met = self.rectangles[overlapping(self.rectangles, tile)]
+        if not len(met):
+            return tile
+        land = Bounds(*met[:, :2].min(axis=0).tolist(), *met[:, 2:].max(axis=0).tolist())
+        return tile.padded(halo_m).intersection(land) or tile
 
 
 @dataclass(frozen=True)

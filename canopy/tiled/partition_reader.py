@@ -11,7 +11,7 @@ from pyarrow import parquet
 from pyproj import CRS
 
 from canopy.core.errors import InputError
-from canopy.files.versioned import read_versioned
+from canopy.files.text import read_versioned
 from canopy.io.vector.layer_reader import BATCH_ROWS, Layer
 from canopy.tiled.partitions import FORMAT_VERSION, LIST
 

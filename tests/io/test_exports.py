@@ -11,7 +11,7 @@ from canopy.io.vector import layer_reader
 from canopy.io.vector.arrow import as_points
 from canopy.io.vector.exports import export_layers
 from canopy.io.vector.layers import write_trees
-from canopy.tables.delimited import read_table
+from canopy.tables import read_table
 from tests.io.tree_tables import AWKWARD_NAMES, square_trees
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -4,7 +4,7 @@ import rasterio
 from pyproj import CRS
 
 from canopy import InputError, Raster, read_chm, write_raster
-from canopy.coordinates.units import US_FOOT_M
+from canopy.coordinates.crs import US_FOOT_M
 from canopy.core.grid import Frame, Grid
 from canopy.io.raster import cog
 from canopy.io.raster.geotiff import MosaicWriter

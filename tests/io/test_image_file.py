@@ -4,7 +4,7 @@ import rasterio
 from rasterio.enums import ColorInterp
 
 from canopy import InputError, read_image
-from canopy.io.raster.infrared import looks_infrared
+from canopy.io.raster.bands import looks_infrared
 from tests.io.raster_files import (
     CELL_M,
     NORTH,

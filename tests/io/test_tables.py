@@ -6,7 +6,7 @@ from canopy import CanopyWarning, InputError
 from canopy.core.errors import collecting_warnings
 from canopy.files import limits
 from canopy.files.text import read_toml
-from canopy.tables.delimited import append_csv, find_column, number_column, read_table
+from canopy.tables import append_csv, find_column, number_column, read_table
 
 CLEAN = "x,y,height,species\n500010.25,4100020.5,12.5,Épicéa\n500030,4100040.75,,oak\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")

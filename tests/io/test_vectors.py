@@ -8,7 +8,7 @@ from pyproj import CRS
 
 from canopy import InputError
 from canopy.cli import main
-from canopy.coordinates.units import US_FOOT_M
+from canopy.coordinates.crs import US_FOOT_M
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.io.vector.features import in_map_units, read_vector
 from canopy.mapping.user_masks import open_mask

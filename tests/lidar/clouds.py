@@ -6,7 +6,7 @@ import numpy as np
 
 from canopy.core.grid import Frame, Grid
 from canopy.core.points import PointCloud
-from canopy.lidar.cleaning.sieve import clean_grids
+from canopy.lidar.cleaning.noise_filter import clean_grids
 from canopy.lidar.heights.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import plan_lidar

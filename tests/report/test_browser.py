@@ -8,7 +8,7 @@ from pyproj import CRS
 from rasterio import Affine
 
 import canopy
-from canopy.coordinates.units import US_FOOT_M
+from canopy.coordinates.crs import US_FOOT_M
 from canopy.core.grid import Frame
 from canopy.report import map_views
 from tests.io.raster_files import NORTH, WEST, save

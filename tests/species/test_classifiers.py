@@ -8,12 +8,17 @@ from scipy.stats import multivariate_normal
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.core.raster import Band, Image, Raster
-from canopy.species.crown_samples import Features, Samples
-from canopy.species.discriminant import fit_discriminant
-from canopy.species.fit_classifier import TrainingOptions, cross_validate
-from canopy.species.leckie import fit_maximum_likelihood
+from canopy.species.classifiers import (
+    Features,
+    Samples,
+    TrainingOptions,
+    cross_validate,
+    fit_discriminant,
+    fit_maximum_likelihood,
+    held_out,
+    spatial_groups,
+)
 from canopy.species.signatures import crown_heights, crown_pixels, crown_spectra
-from canopy.species.spatial_folds import held_out, spatial_groups
 from canopy.species.species_model import SpeciesModel, TrainedBand
 
 GRID = Grid(1.0, -4, 0, 4, 4)  # x and y from 0 to 4

@@ -12,7 +12,7 @@ from canopy.core.grid import Bounds, Frame
 from canopy.lidar.crowns.chen import ChmMaxima
 from canopy.mapping.method_names import METHODS, method_class
 from canopy.mapping.stages.stray_points import find_strays
-from canopy.survey.shelf import Shelf
+from canopy.survey.store import Shelf
 from canopy.survey.tiling import Footprint, joined
 from tests.mapping.surveys import (
     assert_no_overlap,

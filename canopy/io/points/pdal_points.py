@@ -3,7 +3,8 @@
 import json
 import math
 import re
-from collections.abc import Iterator
+import struct
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,14 +15,14 @@ from typing import Any
 
 from pyproj import CRS
 
-from canopy.coordinates.units import unit_name
-from canopy.coordinates.wkt import parse_crs, vertical_unit_m
-from canopy.core.errors import InputError, warn
+from canopy.coordinates.crs import parse_crs, unit_name, vertical_unit_m
+from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds
-from canopy.files.addresses import Address, without_secrets
-from canopy.files.pipelines import Stage, is_reader, stages_of
-from canopy.io.points.pdal_damage import check_files
-from canopy.io.points.point_reader import (
+from canopy.files.locations import Address, open_binary, size_of, without_secrets
+from canopy.files.pipelines import Stage, files_read, is_reader, stages_of
+from canopy.io.points.las_header import read_at, truncated
+from canopy.io.points.las_reader import open_las
+from canopy.io.points.point_source import (
     BATCH_POINTS,
     PointReader,
     Returns,
@@ -29,10 +30,57 @@ from canopy.io.points.point_reader import (
     returns_of,
 )
 
+_BPF_HEADER = struct.Struct("<8siBBBxi")
+# A reader with one of these takes a part of its file, which may be vast.
+_PART_OPTIONS = {"bounds", "polygon", "ogr", "resolution", "count"}
+
 # Stages that conda-forge packs apart, each as libpdal-NAME.
 _PLUGINS = ("e57", "arrow", "draco", "hdf", "icebridge", "nitf", "tiledb", "trajectory")
 # Filters after which only a full run tells the CRS, unless they name it as `out_srs`.
 _MOVING_FILTERS = ("filters.reprojection", "filters.projpipeline", "filters.transformation")
+
+
+def check_files(stages: list[Stage], count: Callable[[Stage], tuple[int, int]]) -> None:
+    """`count` gives the points that a reader claims, and those that it delivers."""
+    for stage in filter(is_reader, stages):
+        for path in files_read(stage):
+            is_remote = isinstance(path, Address)
+            if not (path.is_http if isinstance(path, Address) else path.is_file()):
+                continue
+            kind = stage.get("type", "").removeprefix("readers.") or path.suffix.lower()[1:]
+            is_whole = not is_remote and _PART_OPTIONS.isdisjoint(stage)
+            if kind in ("las", "laz", "copc"):
+                _check_las(path, is_whole)
+            elif kind == "bpf":
+                _check_bpf(path)
+            elif kind == "pcd" and is_whole:
+                claimed, held = count({"type": "readers.pcd", "filename": str(path)})
+                if held < claimed:
+                    raise truncated(path, f"it claims {claimed:,} points, but holds {held:,}")
+
+
+def _check_las(path: Path, decode: bool) -> None:
+    with collecting_warnings():  # they tell how Canopy would read it, and not how PDAL will
+        reader = open_las(path)
+        for _ in reader.records(all_fields=True, threaded=True) if decode else ():
+            pass
+
+
+def _check_bpf(path: Path) -> None:
+    size = size_of(path)
+    with open_binary(path) as file:
+        start = read_at(file, 0, _BPF_HEADER.size, path)
+        version, end, fields, _, is_compressed, points = _BPF_HEADER.unpack(start)
+        if version != b"BPF!0003":
+            return
+        unseen = 4 * fields * points
+        while is_compressed and unseen > 0 and end >= 0:
+            unpacked, packed = struct.unpack("<II", read_at(file, end, 8, path))
+            if not unpacked:
+                break
+            end, unseen = end + 8 + packed, unseen - unpacked
+    if size < (needed := end + max(unseen, 0)):
+        raise truncated(path, f"it has {size:,} bytes of the {needed:,} that its points need")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

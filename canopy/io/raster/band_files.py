@@ -14,10 +14,8 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.windows import Window
 
 from canopy.core.errors import InputError, warn
-from canopy.io.raster.band_names import name_in, parse_bands
-from canopy.io.raster.bands import declared_wavelengths, names_by_wavelength
-from canopy.io.raster.file import RasterFile
-from canopy.io.raster.sample import patches
+from canopy.io.raster.bands import declared_wavelengths, name_in, names_by_wavelength, parse_bands
+from canopy.io.raster.file import RasterFile, patches
 
 # Files that share this much of each one's rectangle may be bands. Tiles share far less.
 _LEAST_SHARED = 0.5

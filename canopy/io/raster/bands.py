@@ -1,4 +1,4 @@
-"""Which of a file's bands is which: from the user, the file's metadata or a stated assumption."""
+"""Which of a file's bands is which: from the user, the metadata, the pixels or an assumption."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,10 +8,18 @@ from pathlib import Path
 import numpy as np
 from rasterio.io import DatasetReader
 
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import InputError, suggest, warn
 from canopy.core.raster import Band
 from canopy.io.raster.access import envi_tags
-from canopy.io.raster.band_names import name_in, parse_bands
+
+_NAMES = ("blue", "green", "red", "rededge", "nir", "pan")
+_SYNONYMS = {
+    **{name: name for name in _NAMES},
+    **{"r": "red", "g": "green", "b": "blue", "re": "rededge", "ir": "nir", "n": "nir"},
+    **{"nearinfrared": "nir", "nearir": "nir", "infrared": "nir", "nir1": "nir"},
+    **{"panchromatic": "pan", "grey": "pan", "gray": "pan"},
+}
+_SKIPPED = ("", "-", "_", "skip", "alpha")
 
 # Each colour's centre, the half-width averaged in a hyperspectral cube, and the range within
 # which a lone band earns the name, all in nanometres.
@@ -32,6 +40,51 @@ _HYPERSPECTRAL_BANDS = 16
 # NEON's spectrometer, whole or without its water bands, which all lie beyond the near infrared.
 _NEON_COUNTS = (369, 426)
 _NEON_FIRST_NM, _NEON_STEP_NM, _NEON_UNBROKEN_BANDS = 383.5, 5.008, 190
+
+_HAZE = 0.05  # of the mean brightness, so that the ratios in shadows do not run wild
+_REDDEST_SHARE = 0.1
+_LEAST_THIRD_BAND, _LEAST_EVIDENCE = -0.05, 0.7
+
+
+def parse_bands(text: str, path: Path, count: int, usable_count: int) -> dict[int, str]:
+    items = [item.strip().lower() for item in text.split(",")]
+    numbered = ["=" in item for item in items]
+    example = "such as --bands nir,red,green or --bands red=58,nir=90"
+    if any(numbered) != all(numbered):
+        raise InputError(f"--bands {text} mixes two forms. Use one, {example}.")
+    if not any(numbered) and not usable_count <= len(items) <= count:
+        raise InputError(
+            f"--bands {text} names {len(items)} bands, but {path} has {count}. "
+            f"Name each in order (- skips one) or give numbers, {example}."
+        )
+    names: dict[int, str] = {}
+    for position, item in enumerate(items, 1):
+        word, _, number = (part.strip() for part in item.partition("="))
+        if word in _SKIPPED:
+            continue
+        name = _SYNONYMS.get(re.sub(r"[\s_-]", "", word))
+        if name is None and not re.fullmatch(r"band_\d+", word):
+            raise InputError(f"--bands has the unknown name '{word}'. {suggest(word, _NAMES)}")
+        index = position if "=" not in item else int(number) if number.isdecimal() else 0
+        if not 1 <= index <= count:
+            raise InputError(f"--bands has {item}, but the bands of {path} are 1 to {count}.")
+        if index in names or (name or word) in names.values():
+            raise InputError(f"--bands {text} uses a name or a band twice. Give each once.")
+        names[index] = name or word
+    if not names:
+        raise InputError(f"--bands {text} names no band. Name at least one, {example}.")
+    return names
+
+
+def name_in(description: str) -> str | None:
+    """The one colour in a text such as `ortho_nir`, `Band 4 (Red edge)` or `B2 green 560nm`."""
+    text = re.sub(r"red[\W_]?edge", "rededge", description.lower())
+    text = re.sub(r"(short[\W_]?wave|thermal|mid)[\W_]?(infra[\W_]?red|ir)", "", text)
+    text = re.sub(r"(near[\W_]?)?infra[\W_]?red", "nir", text)
+    words = re.findall(r"[a-z]+", re.sub(r"band|b\d+|\d\s*nm", " ", text))
+    # A lone letter is a colour only when it is all that is said.
+    names = {_SYNONYMS.get(word) for word in words if len(word) > 2 or len(words) == 1} - {None}
+    return names.pop() if len(names) == 1 else None
 
 
 @dataclass(frozen=True)
@@ -178,3 +231,21 @@ def _assumed_names(usable: Sequence[int]) -> dict[int, str]:
             "Name them with --bands, such as --bands red=3,nir=4."
         )
     return dict(zip(usable, names, strict=False))
+
+
+def looks_infrared(values: np.ndarray) -> bool:
+    """Whether three rows of brightness are near infrared, red and green.
+
+    Visible bands rise and fall together, while near infrared goes its own way and outshines red
+    on leaves. Red soil and roofs shine in the first band too, but are darkest in the third.
+    """
+    values = values.clip(0)
+    if not values.std(axis=1).all():
+        return False
+    first, second, third = np.log(values + _HAZE * values.mean())
+    first, third = first - second, third - second
+    if not (first.std() and third.std()):
+        return False
+    reddest = first >= np.quantile(first, 1 - _REDDEST_SHARE)
+    evidence = np.log(first.std() / third.std()) + np.median(first[reddest])
+    return bool(evidence > _LEAST_EVIDENCE and np.median(third[reddest]) > _LEAST_THIRD_BAND)

@@ -7,9 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from canopy.core.errors import InputError, warn
-from canopy.io.raster.file import RasterFile, inspect_raster
-from canopy.io.raster.resample.piece import as_float
-from canopy.io.raster.sample import is_searched_whole, patches, sample_values, spread
+from canopy.io.raster.file import (
+    RasterFile,
+    inspect_raster,
+    is_searched_whole,
+    patches,
+    sample_values,
+    spread,
+)
+from canopy.io.raster.resample import as_float
 
 _TALLEST_TREE_M = 120.0
 _HIGHEST_GAP_M = 45.0

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from canopy.coordinates.units import metres_per
+from canopy.coordinates.crs import metres_per
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster

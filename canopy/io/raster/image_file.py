@@ -11,10 +11,8 @@ from rasterio.windows import Window
 from canopy.core.errors import InputError, warn
 from canopy.core.raster import Band
 from canopy.io.raster.access import envi_tags
-from canopy.io.raster.bands import Channel, choose_channels
-from canopy.io.raster.file import RasterFile
-from canopy.io.raster.infrared import looks_infrared
-from canopy.io.raster.sample import is_searched_whole, patches, sample_values, spread
+from canopy.io.raster.bands import Channel, choose_channels, looks_infrared
+from canopy.io.raster.file import RasterFile, is_searched_whole, patches, sample_values, spread
 
 # The usual values of full brightness, each with the most that glare adds to it.
 _FULL_SCALES = ((1.0, 2.5), (255.0, 300.0), (10_000.0, 16_384.0), (65_535.0, 70_000.0))

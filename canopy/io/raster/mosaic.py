@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 import numpy as np
+import rasterio.shutil
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.io import DatasetReader
 
 from canopy.coordinates.crs import in_degrees
 from canopy.coordinates.map_frame import announce, map_frame
@@ -14,25 +18,31 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Band, Image, Raster
 from canopy.files import limits
+from canopy.files.atomic import whole_file
+from canopy.files.locations import Address, archive_of
 from canopy.files.paths import PathLike, find_files
 from canopy.io.raster import resample
-from canopy.io.raster.access import RASTER_SUFFIXES, data_file
+from canopy.io.raster.access import RASTER_SUFFIXES, block_sizes, data_file, opened, vetted
 from canopy.io.raster.band_files import stack_bands
 from canopy.io.raster.chm_file import doubt_heights, heights_m, inspect_chm
-from canopy.io.raster.file import RasterFile, inspect_raster
+from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
 from canopy.io.raster.image_file import (
     ImageFile,
     inspect_image,
     with_full_scales,
     with_settled_bands,
 )
-from canopy.io.raster.retile import tiled_copy
 
 Names = PathLike | Iterable[PathLike]
 Inspected = TypeVar("Inspected")
 
 _LEAST_COVER = 0.499
 _FULL_COVER = 0.999
+
+# A copy costs about as much as decoding the file this many times.
+_LEAST_DECODES = 4
+_ROW_DRIVERS = ("JPEG", "PNG", "AAIGrid", "GSAG")
+_COPY = {"driver": "GTiff", "tiled": True, "compress": "zstd", "zstd_level": 1, "bigtiff": "yes"}
 
 
 @dataclass(frozen=True)
@@ -295,3 +305,41 @@ def blend(values: np.ndarray, cover: np.ndarray, new: np.ndarray, new_cover: np.
     values[:, shared] += (new[:, shared] - values[:, shared]) * share
     np.copyto(values, new, where=taken)
     np.copyto(cover, np.minimum(cover + new_cover, np.where(shared, 0.99, 1)), where=still_open)
+
+
+def tiled_copy(file: RasterFile, tile_m: float, copy: Path) -> RasterFile:
+    """Copy the file, if that pays, unless an earlier attempt has."""
+    if file.is_sparse or _decodes(file, tile_m) <= _LEAST_DECODES:
+        return file
+    with file.opened() as dataset:
+        if not copy.exists():
+            with whole_file(copy) as draft:
+                if not _copied_whole(dataset, draft):
+                    for path in file.paths:
+                        check_raster(path)  # Blame the input if it is at fault, else the disk.
+                    raise OSError(f"{copy} could not be written. Is the disk full?")
+    return replace(file, copy=copy)
+
+
+def _decodes(file: RasterFile, tile_m: float) -> float:
+    """How often such tiles would decode the whole file."""
+    across, down = (cells * file.pixel_m / tile_m for cells in (file.cols, file.rows))
+    is_zipped = archive_of(file.path) is not None
+    if across <= _LEAST_DECODES and not is_zipped:
+        return 1
+    with opened(file.path) as dataset:
+        if is_zipped and dataset.driver != "VRT":
+            return across * max(down, 1)
+        is_costly = dataset.compression is not None or isinstance(file.path, Address)
+        is_striped = is_costly and dataset.block_shapes[0][1] == dataset.width
+        return across if is_striped or dataset.driver in _ROW_DRIVERS else 1
+
+
+def _copied_whole(dataset: DatasetReader, path: Path) -> bool:
+    """GDAL may say nothing of a last write that fails, and reads a lost block as nodata."""
+    try:
+        rasterio.shutil.copy(dataset, path, **_COPY)
+        with vetted(path):
+            return bool(block_sizes(path).all())
+    except (CPLE_BaseError, RasterioError, InputError):
+        return False

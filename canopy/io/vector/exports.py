@@ -22,7 +22,7 @@ from canopy.io.vector.arrow import geo_metadata
 from canopy.io.vector.layer_reader import Layer
 from canopy.io.vector.ogr import ogr_path
 from canopy.io.vector.shapefile import short_part
-from canopy.tables.delimited import append_csv
+from canopy.tables import append_csv
 
 _SHORT_NAMES = {
     "ground_elevation": "ground_z",

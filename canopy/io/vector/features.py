@@ -14,18 +14,22 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopy.coordinates.crs import convert_xy, frame_of, in_degrees, looks_like_degrees, stored_wkt
-from canopy.coordinates.map_frame import map_frame
-from canopy.coordinates.survey_place import SurveyPlace
-from canopy.coordinates.wkt import horizontal_crs
+from canopy.coordinates.crs import (
+    convert_xy,
+    frame_of,
+    horizontal_crs,
+    in_degrees,
+    looks_like_degrees,
+    stored_wkt,
+)
+from canopy.coordinates.map_frame import SurveyPlace, map_frame
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.grid import Bounds, Frame
 from canopy.core.process import ignoring_warnings
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.ogr import ogr_path
 from canopy.io.vector.shapefile import short_part
-from canopy.tables.delimited import TABLE_SUFFIXES, WORKBOOK_SUFFIXES
-from canopy.tables.shapes import read_shapes
+from canopy.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_shapes
 
 # What makes GDAL fetch: a virtual layer, a web service, a stored command, or a CRS given by link.
 _POINTS_ELSEWHERE = re.compile(

@@ -1,13 +1,39 @@
-"""Ground filters: which cells' lowest returns lie on the terrain. Cells are 1 m."""
+"""Which returns are ground: by the vendor's classes, by a filter on 1 m cells, or by both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from canopy.core.errors import warn
+from canopy.core.grid import Grid
+from canopy.core.points import PointCloud
+from canopy.core.raster import Raster
 from canopy.kernels.distance import fill_nearest
 from canopy.kernels.morphology import opening
 from canopy.kernels.neighbours import local_planes
 from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.lidar.ground.dem import (
+    KRIGING_RADIUS_M,
+    KRIGING_REACH_M,
+    Variogram,
+    kriged_terrain,
+    surface_at,
+)
+from canopy.lidar.ground.noise import PIT_REACH_M, find_pits
+from canopy.lidar.heights.flown_land import WIDEST_LAKE_M
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.lidar.returns import PREFERRED, Returns
+from canopy.lidar.lidar_plan import LidarPlan
+from canopy.lidar.returns import (
+    NOISE_CLASSES,
+    PREFERRED,
+    STRUCTURE_CLASSES,
+    TERRAIN_CELL_M,
+    ReturnGrids,
+    Returns,
+    has_class,
+)
 
 CHEN_TOLERANCE_M = 0.5
 _CHEN_WINDOW_M = 21.0
@@ -19,6 +45,24 @@ _STEEPEST_CREST = 1.5
 _OVERHANG_M = 2
 _PRUNING_RADIUS_M = 4
 _REGROWTH_RADIUS_M = 3
+
+GroundSource = Literal["filter", "existing", "normalized", "dem"]
+
+# Land this far from any of the vendor's ground was never classified.
+_UNCLASSIFIED_RADIUS_M = 25
+_SHORE_RADIUS_M = 5
+_FARTHEST_SHORE_M = WIDEST_LAKE_M / 2
+
+# In lidar of a forest, a tenth of the cells or more hold a return this far under those around.
+_DEPTH_M, _LEAST_PIERCED_SHARE = 2.0, 0.02
+# Open ground is this even for 2 m around. The filter's choice of crowns is not.
+_EVEN_M, _SPARSE_EVEN_M = 0.08, 0.3
+_FARTHEST_GROUND_M = 20
+_MOST_HIDDEN_SHARE = 0.25
+_LEAST_CELLS = 300
+
+_TOLERANCE_M = 0.4
+_TOLERANCE_PER_SLOPE_M = 1.25
 
 
 def filter_ground(lowest: Returns, options: LidarOptions) -> Returns:
@@ -99,3 +143,137 @@ def _regrown(ground: Returns, lowest: Returns) -> Returns:
     planes = local_planes(ground.z, rejected.z, lowest.south, lowest.east, _REGROWTH_RADIUS_M)
     continues = (planes.rise < 0.2 + 0.1 * planes.distance) & (planes.rise > -1.0)
     return lowest.only(ground.present | continues)
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """The ground returns, and the evidence that came with them, on one 1 m grid."""
+
+    returns: Returns
+    pits: np.ndarray
+    unclassified: np.ndarray
+
+
+def terrain_reach_m(source: GroundSource, options: LidarOptions) -> int:
+    if source in ("normalized", "dem"):
+        return 0
+    choice_m = max(PIT_REACH_M + filter_reach_m(options), 2 * _UNCLASSIFIED_RADIUS_M)
+    return KRIGING_REACH_M + choice_m
+
+
+def find_ground(
+    grids: ReturnGrids, grid: Grid, source: GroundSource, options: LidarOptions
+) -> Ground:
+    """With the vendor's ground chosen automatically, unclassified land is still filtered."""
+    lowest = Returns.of(grids, "lowest", grid)
+    if source != "existing":
+        return _filtered(lowest, options)
+    vendor = Returns.of(grids, "ground", grid)
+    unclassified, pits = _unclassified(lowest, vendor), find_pits(vendor)
+    vendor = vendor.only(~pits)
+    if options.ground != "auto" or not unclassified.any():
+        return Ground(vendor, pits, unclassified)
+    own = _filtered(lowest, options)
+    returns = vendor.otherwise(own.returns.only(unclassified))
+    return Ground(returns, pits | (own.pits & unclassified), unclassified)
+
+
+def terrain_surface(
+    grids: ReturnGrids, ground: Returns, variogram: Variogram, wanted: Grid
+) -> Raster:
+    """The kriged DEM. In a void, such as a lake, it keeps to the level of the shore."""
+    terrain = kriged_terrain(ground, variogram, wanted)
+    lowest = Returns.of(grids, "lowest", wanted.padded(TERRAIN_CELL_M))
+    void = np.isnan(erode_octagon(lowest.z, 1))[1:-1, 1:-1]
+    floor = Raster(erode_octagon(ground.z, KRIGING_RADIUS_M), ground.grid).on(wanted).values
+    # Kriging would carry the slope of the banks on down under the water.
+    np.fmax(terrain.values, floor, out=terrain.values, where=void)
+    unreached = np.isnan(terrain.values + floor)
+    if unreached.any():
+        terrain.values[unreached] = _shore_levels(grids, wanted)[unreached]
+    return terrain
+
+
+def _shore_levels(grids: ReturnGrids, wanted: Grid) -> np.ndarray:
+    """The lowest return on the nearest stretch of shore."""
+    around = wanted.padded(_FARTHEST_SHORE_M + _SHORE_RADIUS_M + PIT_REACH_M)
+    lowest = Returns.of(grids, "lowest", around)
+    levels = erode_octagon(lowest.only(~find_pits(lowest)).z, _SHORE_RADIUS_M)
+    return fill_nearest(levels, _FARTHEST_SHORE_M)[wanted.slices_in(around)]
+
+
+def _filtered(lowest: Returns, options: LidarOptions) -> Ground:
+    pits = find_pits(lowest)
+    return Ground(filter_ground(lowest.only(~pits), options), pits, np.zeros_like(pits))
+
+
+def _unclassified(lowest: Returns, vendor: Returns) -> np.ndarray:
+    """The occupied cells of wide areas without the vendor's ground, right up to their borders."""
+    far = lowest.only(np.isnan(dilate_octagon(vendor.z, _UNCLASSIFIED_RADIUS_M)))
+    return lowest.present & ~np.isnan(dilate_octagon(far.z, _UNCLASSIFIED_RADIUS_M))
+
+
+def doubt_hidden_ground(
+    samples: Sequence[ReturnGrids], grounds: Sequence[Returns], is_dense: bool
+) -> None:
+    """Warn if no pulse passes through the canopy, and much of it is far from open ground."""
+    lowest = [
+        Returns.of(grids, "lowest", g.grid) for grids, g in zip(samples, grounds, strict=True)
+    ]
+    cells = sum(np.count_nonzero(each.present) for each in lowest)
+    if cells < _LEAST_CELLS or sum(map(_pierced, samples, lowest)) > _LEAST_PIERCED_SHARE * cells:
+        return
+    even_m = _EVEN_M if is_dense else _SPARSE_EVEN_M
+    hidden = sum(
+        np.count_nonzero(each.present & ~_near_open_ground(ground, even_m))
+        for each, ground in zip(lowest, grounds, strict=True)
+    )
+    if hidden > _MOST_HIDDEN_SHARE * cells:
+        warn(
+            f"The cloud shows no ground in {hidden / cells:.0%} of its area, as when it is "
+            "photogrammetric, so trees there will be too short. Give the terrain with --dem."
+        )
+
+
+def _pierced(grids: ReturnGrids, lowest: Returns) -> int:
+    grid = grids["highest"].grid
+    highest = Returns.of(grids, "highest", grid)
+    roof = erode_octagon(highest.z, max(1, round(1 / grid.cell_m)))
+    cells = np.nonzero(highest.present)
+    below = lowest.grid.cells_at(*grid.centres(*cells))
+    pierced = np.zeros(lowest.z.shape, bool)
+    pierced[tuple(axis[lowest.z[below] < roof[cells] - _DEPTH_M] for axis in below)] = True
+    return int(np.count_nonzero(pierced))
+
+
+def _near_open_ground(ground: Returns, even_m: float) -> np.ndarray:
+    planes = local_planes(ground.z, ground.z, ground.south, ground.east, 4)
+    roughest_m = dilate_octagon(np.maximum(np.abs(planes.rise), planes.scatter), 2)
+    is_open = ground.present & (roughest_m < even_m)
+    return ~np.isnan(dilate_octagon(ground.only(is_open).z, _FARTHEST_GROUND_M))
+
+
+def heights_above(cloud: PointCloud, dem: Raster) -> np.ndarray:
+    """Each return's height over the DEM in metres, or NaN where the DEM has no value."""
+    return cloud.z - surface_at(dem, cloud.x, cloud.y)
+
+
+def classify_ground(cloud: PointCloud, dem: Raster, plan: LidarPlan) -> np.ndarray:
+    """Last returns within 0.5 m of the DEM (Chen et al. 2006).
+
+    The default filter allows 0.4 m, and more on slopes (Pingel, Clarke and McBride 2013). Noise,
+    structures and withheld points are never ground.
+    """
+    tolerance_m: float | np.ndarray = CHEN_TOLERANCE_M
+    if plan.options.ground_filter != "chen":
+        tolerance_m = _TOLERANCE_M + _TOLERANCE_PER_SLOPE_M * _slope_at(dem, cloud.x, cloud.y)
+    eligible = cloud.is_last & ~cloud.withheld
+    eligible &= ~has_class(cloud.classification, NOISE_CLASSES + STRUCTURE_CLASSES)
+    return eligible & (np.abs(heights_above(cloud, dem)) < tolerance_m)
+
+
+def _slope_at(dem: Raster, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The rise over one metre, centred on each position."""
+    eastward = surface_at(dem, x + 0.5, y) - surface_at(dem, x - 0.5, y)
+    northward = surface_at(dem, x, y + 0.5) - surface_at(dem, x, y - 0.5)
+    return np.nan_to_num(np.hypot(eastward, northward))

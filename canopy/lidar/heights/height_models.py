@@ -12,7 +12,7 @@ from canopy.core.point_chm import PointChm
 from canopy.core.raster import Raster
 from canopy.lidar.cleaning.structures import find_roofs, find_towers
 from canopy.lidar.ground.dem import surface_on, terrain_grid
-from canopy.lidar.ground.ground_returns import Ground, find_ground, terrain_surface
+from canopy.lidar.ground.ground_filters import Ground, find_ground, terrain_surface
 from canopy.lidar.ground.noise import find_birds
 from canopy.lidar.heights.chm import canopy_surface, chm_reach_m
 from canopy.lidar.heights.cliffs import off_cliffs

@@ -10,9 +10,8 @@ from canopy.inventory.crown_extents import EXTENT_REACH_M, extend_crowns
 from canopy.mapping.stages.claim_crowns import CROWN_HEIGHT
 from canopy.mapping.stages.scenes import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
-from canopy.survey.shelf import Shelf, by_position, cell_count, keep_higher
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count, keep_higher
 
 
 def assign_canopy(run: Run, scenes: Scenes, trees: Trees) -> Trees:

@@ -17,9 +17,8 @@ from canopy.mapping.measure_trees import measure_trees
 from canopy.mapping.stages.scenes import Scenes, cells_of_tops, surveyed
 from canopy.mapping.stages.step_grids import save_steps
 from canopy.segment.given_tops import with_own_outlines
-from canopy.survey.shelf import Shelf, by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Store, StoreWriter
+from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
 from canopy.survey.tiling import require_tiles_fit
 
 UNWANTED = "unwanted"

@@ -9,7 +9,7 @@ import numpy as np
 from canopy.core.grid import Bounds, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSurvey
-from canopy.lidar.cleaning.sieve import find_limits, sieve_grid, warn_of_dirt
+from canopy.lidar.cleaning.noise_filter import find_limits, sieve_grid, warn_of_dirt
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import EMPTY, TERRAIN_CELL_M, voxel_layer
 from canopy.mapping.settings import SurveyOptions
@@ -21,9 +21,8 @@ from canopy.mapping.stages.read_returns import (
     read_returns,
     sieve_for,
 )
-from canopy.survey.shelf import Shelf, by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Store, StoreWriter
+from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
 from canopy.survey.tiling import Footprint
 from canopy.survey.workspace import READING
 

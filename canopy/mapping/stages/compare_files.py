@@ -14,9 +14,8 @@ from canopy.lidar.cleaning.offsets import RADIUS_M, Offset, offset_between
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import TERRAIN_CELL_M, ReturnGrids
 from canopy.mapping.stages.read_returns import Returns
-from canopy.survey.shelf import Shelf
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import Shelf, StoreWriter
 
 _WINDOW_M = 100.0
 _MOST_WINDOWS = 4

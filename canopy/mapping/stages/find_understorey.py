@@ -19,9 +19,8 @@ from canopy.inventory.return_shelf import ReturnShelf, in_few_threads
 from canopy.mapping.stages.claim_crowns import UNWANTED, load_table
 from canopy.mapping.stages.scenes import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees, tile_bands
-from canopy.survey.shelf import Shelf, by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count
 
 _LEAST_CANOPY_M = 8.0
 _LEAST_DEEP_PULSES_PER_M2 = 1.0

@@ -10,13 +10,12 @@ from canopy.core.grid import Bounds
 from canopy.inventory.packed_returns import Square, pack
 from canopy.inventory.return_shelf import ReturnShelf, file_returns
 from canopy.io.points import PointSource
-from canopy.io.points.point_reader import intensity_of
+from canopy.io.points.point_source import intensity_of
 from canopy.kernels.runtime import read_ahead, thread_count
 from canopy.mapping.stages.model_heights import Heights
 from canopy.mapping.stages.tree_returns import by_window, tree_returns
-from canopy.survey.shelf import cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import StoreWriter, cell_count
 from canopy.survey.workspace import digest, stamp
 
 _POINTS_A_TASK = 20_000_000

@@ -21,9 +21,8 @@ from canopy.mapping.stages.claim_crowns import save_table
 from canopy.mapping.stages.find_understorey import Understorey
 from canopy.mapping.stages.scenes import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
-from canopy.survey.shelf import by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import StoreWriter, by_position, cell_count
 
 _CHM_WINDOW_CELLS = 1024
 _WIDEST_CROWN_M = 60.0

@@ -17,9 +17,8 @@ from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.check_terrain import check_returns
 from canopy.mapping.stages.read_returns import Returns, sieve_for
-from canopy.survey.shelf import Shelf, by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count
 from canopy.survey.tiling import Footprint, require_tiles_fit
 
 _SAMPLE_CELL_M = 1.0

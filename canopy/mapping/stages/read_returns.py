@@ -14,7 +14,7 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource, PointSurvey
 from canopy.kernels.runtime import read_ahead, thread_count
-from canopy.lidar.cleaning.sieve import Sieve
+from canopy.lidar.cleaning.noise_filter import Sieve
 from canopy.lidar.returns import (
     EMPTY,
     TERRAIN_CELL_M,
@@ -25,9 +25,8 @@ from canopy.lidar.returns import (
 )
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.stray_points import find_strays
-from canopy.survey.shelf import Shelf, keep_higher
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Store, StoreWriter
+from canopy.survey.store import Shelf, Store, StoreWriter, keep_higher
 from canopy.survey.tiling import Footprint, joined
 from canopy.survey.workspace import READING, digest, stamp
 

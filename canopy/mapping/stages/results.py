@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from canopy.coordinates.units import unit_name
+from canopy.coordinates.crs import unit_name
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import TreeTable

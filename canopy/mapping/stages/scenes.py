@@ -16,7 +16,7 @@ from canopy.io.raster.elevations import SurfaceMosaic
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic
 from canopy.mapping.inputs import Guidance
 from canopy.mapping.stages.model_heights import Heights
-from canopy.survey.islands import Islands
+from canopy.survey.tiling import Islands
 
 if TYPE_CHECKING:
     from canopy.detector.tree_cover import TreeCover

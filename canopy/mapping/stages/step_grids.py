@@ -6,8 +6,7 @@ import numpy as np
 
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
-from canopy.survey.shelf import Shelf
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import Shelf, StoreWriter
 
 _NO_DATA = {"uint8": 255, "float32": np.nan}
 

@@ -17,9 +17,8 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops
 from canopy.mapping.stages.claim_crowns import Claims, load_table, measure, save_table
 from canopy.mapping.stages.scenes import Scenes
-from canopy.survey.shelf import Shelf, by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Store, StoreWriter
+from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
 
 _MOST_TREES = 2**32 - 1
 

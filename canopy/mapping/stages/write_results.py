@@ -8,9 +8,8 @@ from typing import Any
 
 from canopy.core.grid import Grid
 from canopy.mapping.stages.results import Results
-from canopy.survey.shelf import by_position, cell_count
 from canopy.survey.staged_run import Run
-from canopy.survey.store import StoreWriter
+from canopy.survey.store import StoreWriter, by_position, cell_count
 from canopy.tiled.result_files import GEOPACKAGE
 
 Task = Callable[[Results, StoreWriter], None]

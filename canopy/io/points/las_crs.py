@@ -5,9 +5,16 @@ import struct
 from functools import lru_cache
 from typing import BinaryIO, NamedTuple
 
-from canopy.coordinates.units import FOOT_M, US_FOOT_M, known_unit_m
-from canopy.coordinates.wkt import in_unit, local_wkt, parse_crs, vertical_unit_m
-from canopy.io.points.las.header import Header
+from canopy.coordinates.crs import (
+    FOOT_M,
+    US_FOOT_M,
+    in_unit,
+    known_unit_m,
+    local_wkt,
+    parse_crs,
+    vertical_unit_m,
+)
+from canopy.io.points.las_header import Header
 
 _USER = "LASF_Projection"
 _WKT, _KEYS, _DOUBLES, _TEXT = 2112, 34735, 34736, 34737

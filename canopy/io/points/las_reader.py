@@ -10,13 +10,11 @@ import numpy as np
 
 from canopy.core.errors import warn
 from canopy.core.grid import Bounds
-from canopy.files.streams import open_binary
-from canopy.io.points.las.copc import COPC_RECORD, chunks_touching
-from canopy.io.points.las.damage import damaged, read_at, truncated
-from canopy.io.points.las.geokeys import read_crs
-from canopy.io.points.las.header import Header, read_header
-from canopy.io.points.las.laz import CHUNK, Codec, read_chunks, read_codec
-from canopy.io.points.point_reader import BATCH_POINTS, PointReader, Returns
+from canopy.files.locations import open_binary
+from canopy.io.points.las_crs import read_crs
+from canopy.io.points.las_header import Header, damaged, read_at, read_header, truncated
+from canopy.io.points.laz import CHUNK, COPC_RECORD, Codec, chunks_touching, read_chunks, read_codec
+from canopy.io.points.point_source import BATCH_POINTS, PointReader, Returns
 
 _PLAIN_CHUNK_POINTS = 50_000
 _BATCH_BYTES = 2**26

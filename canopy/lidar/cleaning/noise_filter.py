@@ -1,7 +1,7 @@
-"""From voxels to the heights between which each column's returns are believed."""
+"""The noise filter: the heights between which each column's returns are kept."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,10 +12,7 @@ from canopy.core.points import PointCloud
 from canopy.core.raster import Raster
 from canopy.kernels.gridding import EMPTY, STEPS, unpack
 from canopy.kernels.voxels import Voxels
-from canopy.lidar.cleaning.air import SQUARE_M, Air, by_column
-from canopy.lidar.cleaning.fog import Fog
-from canopy.lidar.cleaning.scatter import Scatter
-from canopy.lidar.cleaning.wires import clear_wires
+from canopy.lidar.cleaning.air import SQUARE_M, Air, Fog, Scatter, by_column, clear_wires
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import SIGNS, ReturnGrids, grid_returns, has_class, voxel_bands
 
@@ -172,3 +169,16 @@ def _place(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
 def _row_and_col(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = (places + 2**31) >> 32
     return rows, places - (rows << 32)
+
+
+def describe_left_out(counts: Mapping[str, int], cell_m: float) -> str:
+    """Such as "310 m3 of wires and 2,400 m2 of roofs or bridges". Empty if there was nothing."""
+    amounts = {
+        "m3 of scattered noise": counts.get("scatter_m3", 0),
+        "m3 of fog": counts.get("fog_m3", 0),
+        "m3 of wires": counts.get("wire_m3", 0),
+        "m2 of towers or poles": counts.get("tower_cells", 0) * cell_m**2,
+        "m2 of roofs or bridges": counts.get("roof_cells", 0) * cell_m**2,
+    }
+    *first, last = [f"{n:,.0f} {what}" for what, n in amounts.items() if n >= 1] or [""]
+    return f"{', '.join(first)} and {last}" if first else last

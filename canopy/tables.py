@@ -1,4 +1,4 @@
-"""Delimited text, read as spreadsheets save it and written so that spreadsheets run nothing."""
+"""Tables, read as spreadsheets save them and written so that spreadsheets run nothing."""
 
 import csv
 import io
@@ -12,12 +12,28 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import shapely
+from geopandas import GeoDataFrame
 
 from canopy.core.errors import InputError
 from canopy.files import limits
 from canopy.files.paths import PathLike
 from canopy.files.text import plain_name, read_text
-from canopy.tables.numbers import NotANumberError, evident_mark, is_number, parse_numbers
+
+_MISSING = frozenset(
+    {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
+)
+
+_SPACED_THOUSANDS = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
+# For each decimal mark, the numbers that it can spell. The other mark may group thousands.
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        r"(?:[eE][-+]?\d{1,2})?",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab")
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods", ".numbers")
@@ -28,6 +44,69 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _GUARDED = re.compile(r"'(?=[=+\-@])")
 
 Row = tuple[int, list[str]]
+
+_X = ("x", "easting", "x_m", "easting_m", "utm_e", "utm_x", "x_coord", "point_x")
+_Y = ("y", "northing", "y_m", "northing_m", "utm_n", "utm_y", "y_coord", "point_y")
+_LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
+_BOX = (
+    ("xmin", "minx", "left"),
+    ("ymin", "miny", "bottom"),
+    ("xmax", "maxx", "right"),
+    ("ymax", "maxy", "top"),
+)
+# Field sheets also head crown radii and counts so, which is why these come last.
+_COMPASS_BOX = (("west",), ("south",), ("east",), ("north",))
+_COMPASS_XY = (("east", "e"), ("north", "n"))
+_WKT = ("wkt", "geometry", "geom")
+_WGS84 = "EPSG:4326"
+
+
+class NotANumberError(ValueError):
+    """Holds the cell's position, and the end of a sentence that says what is wrong with it."""
+
+    def __init__(self, position: int, problem: str) -> None:
+        super().__init__(problem)
+        self.position = position
+
+
+def is_number(cell: str) -> bool:
+    return bool(_possible_marks(_tidied(cell)))
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark, if some cells can have only that one and none only the other."""
+    evident = {marks for cell in cells if len(marks := _possible_marks(_tidied(cell))) == 1}
+    return evident.pop() if len(evident) == 1 else None
+
+
+def parse_numbers(cells: Sequence[str], usual_mark: str | None) -> np.ndarray:
+    """Float64, with NaN for missing. `usual_mark` settles 1,234 if the column itself does not."""
+    mark = evident_mark(cells[:1000]) or evident_mark(cells) or usual_mark
+    numbers = np.full(len(cells), np.nan)
+    for position, cell in enumerate(cells):
+        if cell.lower() in _MISSING:
+            continue
+        text = _tidied(cell)
+        marks = _possible_marks(text)
+        if not marks:
+            raise NotANumberError(position, "is not a number. Correct it or leave the cell empty")
+        if len(marks) == 2 and mark is None and ("," in text or "." in text):
+            raise NotANumberError(
+                position,
+                "could be a decimal or a count of thousands. "
+                "Save the table with commas between columns and points in numbers",
+            )
+        used = marks if len(marks) == 1 else mark or "."
+        numbers[position] = float(text.replace("," if used == "." else ".", "").replace(",", "."))
+    return numbers
+
+
+def _tidied(cell: str) -> str:
+    return _SPACED_THOUSANDS.sub("", cell).replace("\u2212", "-").lstrip("'")
+
+
+def _possible_marks(text: str) -> str:
+    return "".join(mark for mark, spelling in _SPELLINGS.items() if spelling.fullmatch(text))
 
 
 def split_rows(text: str, delimiter: str) -> Iterator[Row]:
@@ -178,3 +257,33 @@ def _typed(cells: list[str], mark: str | None) -> np.ndarray:
     # NA is left alone here: in a column of text it may be a species or a region.
     texts = [cell[1:] if _GUARDED.match(cell) else cell or None for cell in cells]
     return np.array(texts, object)
+
+
+def read_shapes(path: Path) -> GeoDataFrame:
+    """Boxes, WKT, projected points or longitudes and latitudes, by the names of the columns."""
+    table = read_table(path)
+
+    def has(*wanted: Sequence[str]) -> bool:
+        return all(find_column(table.columns, aliases) for aliases in wanted)
+
+    def numbers(*wanted: Sequence[str]) -> list[np.ndarray]:
+        return [number_column(table, aliases, path) for aliases in wanted]
+
+    crs = None
+    if has(*_BOX):
+        shapes = shapely.box(*numbers(*_BOX))
+    elif name := find_column(table.columns, _WKT):
+        texts = table.pop(name).to_numpy(object, na_value=None)
+        try:
+            shapes = shapely.from_wkt(texts, on_invalid="fix")
+        except TypeError:
+            raise InputError(f"{path}: column {name} is not WKT. Rename or correct it.") from None
+    elif has(_X, _Y):
+        shapes = shapely.points(*numbers(_X, _Y))
+    elif has(_LONGITUDE, _LATITUDE):
+        shapes, crs = shapely.points(*numbers(_LONGITUDE, _LATITUDE)), _WGS84
+    elif has(*_COMPASS_BOX):
+        shapes = shapely.box(*numbers(*_COMPASS_BOX))
+    else:
+        shapes = shapely.points(*numbers(_X + _COMPASS_XY[0], _Y + _COMPASS_XY[1]))
+    return GeoDataFrame(table, geometry=np.asarray(shapes, object), crs=crs)
