@@ -88,7 +88,7 @@ def announce(source: Path, own: Frame, frame: Frame, is_wanted: bool = False) ->
         )
 
 
-def doubt_distortion(frame: Frame, land: Bounds) -> None:
+def warn_if_distorted(frame: Frame, land: Bounds) -> None:
     """One scale cannot mend a survey that is very wide, or a map that squeezes one way."""
     corners = [_distortion(frame, x, y) for x in land[::2] for y in land[1::2]]
     area_scale = max((area for area, _ in corners), key=lambda area: abs(area - 1))

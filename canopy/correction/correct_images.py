@@ -12,7 +12,7 @@ from canopy.core.errors import InputError, collecting_warnings, deferred_warning
 from canopy.correction.flight_line import write_shifted
 from canopy.correction.line_curves import Line, fit_line
 from canopy.correction.profile_plot import Profile, draw_profiles
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.file import spread
 from canopy.io.raster.image_file import ImageFile, inspect_image, with_settled_bands
@@ -77,7 +77,7 @@ def correct_images(
         levels = np.array([line.curves.at_nadir for line in lines])
         if normalize:
             levels[:] = levels.mean(axis=0)
-        with whole_file(Path(out) / PLOT_NAME) as plot:
+        with atomic_write(Path(out) / PLOT_NAME) as plot:
             for done, (line, level, target) in enumerate(zip(lines, levels, targets, strict=True)):
                 report("write", 0.5 + done / len(lines) / 2)
                 _write(line, level, plot.with_name(target.name))

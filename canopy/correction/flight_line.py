@@ -11,7 +11,7 @@ from rasterio.windows import Window
 
 from canopy.coordinates.crs import convert_xy, writable_wkt
 from canopy.core.grid import Grid
-from canopy.io.raster import cog, resample
+from canopy.io.raster import geotiff, resample
 from canopy.io.raster.access import envi_tags
 from canopy.io.raster.file import RasterFile, spread
 from canopy.io.raster.image_file import ImageFile
@@ -57,8 +57,8 @@ def write_shifted(image: ImageFile, path: Path, shift: Shift) -> float:
     file, bands, clipped, total = image.file, np.array(image.sources) - 1, 0, 0
     with file.opened() as source:
         profile = _profile(file, source)
-    with cog.drafting(path) as draft:
-        with cog.writing(path), cog.open_tiff(draft, "w", **profile) as copy:
+    with geotiff.drafting(path) as draft:
+        with geotiff.writing(path), geotiff.open_tiff(draft, "w", **profile) as copy:
             for window, values, holes in _read_windows(image, copy):
                 rows, cols = np.ogrid[window.toslices()]
                 wanted = values[bands] + shift(*_place(file, rows + 0.5, cols + 0.5))
@@ -69,7 +69,7 @@ def write_shifted(image: ImageFile, path: Path, shift: Shift) -> float:
                 copy.write(values, window=window)
                 if file.has_mask:
                     copy.write_mask(~holes, window=window)
-        cog.publish(draft, path)
+        geotiff.publish(draft, path)
     return clipped / max(total, 1)
 
 
@@ -111,7 +111,7 @@ def _hull(points: np.ndarray) -> np.ndarray:
 
 def _profile(file: RasterFile, source: DatasetReader) -> dict[str, Any]:
     size_bytes = file.rows * file.cols * source.count * np.dtype(file.dtype).itemsize
-    profile = cog.draft_options(_block_side(source.count), size_bytes)
+    profile = geotiff.draft_options(_block_side(source.count), size_bytes)
     profile |= {"height": file.rows, "width": file.cols, "count": source.count}
     profile |= {"dtype": file.dtype, "nodata": file.nodata, "photometric": "minisblack"}
     profile["sparse_ok"] = False

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from canopy.core.method import Curve
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 
 
@@ -19,5 +19,5 @@ def draw_curve(path: PathLike, curve: Curve) -> None:
     )
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
-    with whole_file(Path(path)) as draft:
+    with atomic_write(Path(path)) as draft:
         figure.savefig(draft, format="png")

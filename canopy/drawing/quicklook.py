@@ -11,7 +11,7 @@ from PIL import ImageDraw, ImageFont
 from canopy.core.grid import Grid
 from canopy.core.raster import Image, Raster
 from canopy.drawing import pictures
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 
 _LEAST_SIDE, _MOST_SIDE, _LEAST_WIDTH = 900, 2600, 640
@@ -48,7 +48,7 @@ def draw_quicklook(path: PathLike, backdrop: Raster | Image, labels: Raster, tit
     sheet = _with_margins(picture, grid, title, top_m, paper, ink)
     if top_m is not None:
         sheet.putpalette(pictures.height_palette().tobytes() + bytes(_PAPER + _INK))
-    with whole_file(Path(path)) as draft:
+    with atomic_write(Path(path)) as draft:
         sheet.save(draft, "PNG", compress_level=1, compress_type=zlib.Z_RLE)
 
 

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from canopy.drawing.pictures import round_top_m
 from canopy.drawing.quicklook import round_length_m
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 
 NAME = "side_view.png"
 _WIDTH, _MOST_HEIGHT, _MARGIN, _EM = 1400, 700, 60, 16
@@ -37,7 +37,7 @@ def draw_side_view(path: Path, returns: np.ndarray, tops: np.ndarray, title: str
     draw.text((_MARGIN, _MARGIN / 2), title, _INK, font, "lm")
     key = "Triangles are treetops, and squares understorey tops. Grey returns are no tree's."
     draw.text((_MARGIN, floor + _MARGIN / 2), key, _INK, font, "lm")
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         sheet.save(draft, "PNG")
 
 

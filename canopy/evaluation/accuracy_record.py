@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.text import read_versioned
 
 FORMAT_VERSION = 1
@@ -17,7 +17,7 @@ def accuracy_json(scores: dict[str, Any]) -> str:
 
 
 def write_accuracy(folder: Path, scores: dict[str, Any]) -> None:
-    with whole_file(folder / NAME) as draft:
+    with atomic_write(folder / NAME) as draft:
         draft.write_text(accuracy_json(scores) + "\n", encoding="utf-8")
 
 

@@ -18,7 +18,7 @@ def flush_to_disk(path: Path) -> None:
 
 
 @contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a draft path of the same name; on success it and its sidecars take their places."""
     path.parent.mkdir(parents=True, exist_ok=True)
     drafts = Path(tempfile.mkdtemp(prefix=".draft-", dir=path.parent))
@@ -27,14 +27,16 @@ def whole_file(path: Path) -> Iterator[Path]:
         for draft in drafts.iterdir():
             if draft.is_file():
                 flush_to_disk(draft)
-            with replacing(target := path.with_name(draft.name), "run the command again"):
+            with reporting_file_in_use(
+                target := path.with_name(draft.name), "run the command again"
+            ):
                 draft.replace(target)
     finally:
         shutil.rmtree(drafts, ignore_errors=True)
 
 
 @contextmanager
-def replacing(path: Path, remedy: str) -> Iterator[None]:
+def reporting_file_in_use(path: Path, remedy: str) -> Iterator[None]:
     """Around a rename, which Windows refuses while any program has the file open."""
     try:
         yield

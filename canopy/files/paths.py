@@ -16,7 +16,7 @@ PathLike = str | os.PathLike[str]
 SIDECAR_SUFFIXES = (".prj", ".dbf", ".hdr", ".tfw", ".jgw", ".pgw", ".j2w", ".wld")
 
 _RUN_RECORD = "run.json"
-_GLANCED_AT = 100  # subfolders, for files that the user may have meant too
+_MOST_SUBFOLDERS_CHECKED = 100  # subfolders, for files that the user may have meant too
 
 
 def find_files(
@@ -37,7 +37,7 @@ def find_files(
     found: dict[Path, Path] = {}
     for name in [names] if isinstance(names, str | os.PathLike) else names:
         files = _expand(as_path(name), suffixes, kind, descend, faults)
-        for path in sorted(files, key=_counting):
+        for path in sorted(files, key=_natural_sort_key):
             found.setdefault(path.resolve(), path)
     return [found[resolved] for resolved in (found if as_named else sorted(found))]
 
@@ -81,7 +81,9 @@ def _expand(
         below = {file for folder in _folders(candidates) for file in folder}
         files = wanted([*below, *_unzipped({*candidates, *below}, faults)])
     elif files:
-        if path.is_dir() and any(map(wanted, islice(_folders(candidates), _GLANCED_AT))):
+        if path.is_dir() and any(
+            map(wanted, islice(_folders(candidates), _MOST_SUBFOLDERS_CHECKED))
+        ):
             warn(
                 f"{path} has more {kind} in subfolders, which are not read. To read them too, "
                 f'give "{path / "**"}", with the quotes.'
@@ -110,7 +112,7 @@ def _unzipped(paths: Iterable[Path], faults: dict[Path, str] | None) -> list[Pat
     return files
 
 
-def _counting(path: Path) -> str:
+def _natural_sort_key(path: Path) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path))
 
 

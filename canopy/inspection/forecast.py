@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import cast
 
 from canopy.coordinates.crs import describe
-from canopy.coordinates.map_frame import doubt_distortion
+from canopy.coordinates.map_frame import warn_if_distorted
 from canopy.core.grid import Bounds
 from canopy.inspection.input_layer import Facts, Layer
 from canopy.io.points import PointSurvey
@@ -32,7 +32,7 @@ def forecast(layers: dict[str, Layer], points: PointSurvey | None, settings: Set
     terrain = cast(TerrainMosaic, layers["dem"].mosaic) if "dem" in layers else None
     if lead.extents:
         whole = reduce(Bounds.union, lead.extents)
-        doubt_distortion(lead.frame, whole)
+        warn_if_distorted(lead.frame, whole)
         for name, layer in layers.items():
             if name in (kind, "dem") and name != "image" and layer.mosaic is not None:
                 limit_m = options.lidar.max_file_offset_m

@@ -12,7 +12,7 @@ from canopy.core.errors import InputError, collecting_warnings
 from canopy.files.locations import as_path, is_file, open_binary
 from canopy.files.paths import find_files
 from canopy.io.points import find_point_files
-from canopy.io.raster.access import RASTER_SUFFIXES, data_file, vetted
+from canopy.io.raster.access import RASTER_SUFFIXES, data_file, open_checked
 from canopy.io.raster.band_files import named_bands
 from canopy.io.raster.file import inspect_raster
 from canopy.mapping.request import Paths
@@ -88,7 +88,7 @@ def _place(path: Path, found: Sorted) -> None:
         return
     is_heights = False
     # A raster that does not open is reported among the images.
-    with suppress(InputError), vetted(path) as dataset:
+    with suppress(InputError), open_checked(path) as dataset:
         if dataset.count == 1:
             found.guessed.append(path)
             is_heights = not dataset.dtypes[0].startswith("uint")

@@ -13,7 +13,7 @@ import numpy as np
 from canopy.core.grid import Bounds, Grid
 from canopy.inventory.packed_returns import SQUARE_M, Columns, Square
 from canopy.kernels.runtime import in_threads, limited_threads, thread_count
-from canopy.survey.store import Shelf, Store, StoreWriter
+from canopy.survey.store import Store, StoreWriter, TileStore
 
 _MOST_HELD_RETURNS = 8_000_000
 _RETURNS_A_WINDOW = 1_200_000
@@ -45,7 +45,7 @@ def file_returns(parts: Iterable[tuple[Square, np.ndarray]], store: StoreWriter)
 
 @dataclass(frozen=True)
 class ReturnShelf:
-    shelf: Shelf
+    shelf: TileStore
 
     @classmethod
     def of(cls, stores: Sequence[Store]) -> "ReturnShelf":
@@ -54,7 +54,7 @@ class ReturnShelf:
             for store in stores
             if (filed := store.notes()["squares"])
         }
-        return cls(Shelf.of(extents, list(extents.values())))
+        return cls(TileStore.of(extents, list(extents.values())))
 
     def read(self, bounds: Bounds) -> Columns:
         pieces = defaultdict(list)

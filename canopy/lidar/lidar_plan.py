@@ -18,9 +18,9 @@ from canopy.lidar.cleaning.structures import structure_reach_m
 from canopy.lidar.ground.dem import Variogram, fit_variogram, terrain_grid
 from canopy.lidar.ground.ground_filters import (
     GroundSource,
-    doubt_hidden_ground,
     find_ground,
     terrain_reach_m,
+    warn_if_ground_hidden,
 )
 from canopy.lidar.ground.noise import BIRD_REACH_M
 from canopy.lidar.heights.chm import chm_reach_m
@@ -103,7 +103,7 @@ def plan_lidar(
         doubt_missing_ground(samples)
     doubt_unit(samples, grounds)
     if source != "normalized":
-        doubt_hidden_ground(samples, grounds, is_dense)
+        warn_if_ground_hidden(samples, grounds, is_dense)
     variogram = Variogram() if source == "normalized" else fit_variogram(grounds)
     cell_m = _cell_m(occupancy_at, resolution_m)
     return LidarPlan(

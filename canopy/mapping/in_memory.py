@@ -17,7 +17,7 @@ from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
 from canopy.io.raster.resample import averaged_onto
 from canopy.lidar.cleaning.noise_filter import clean_grids
-from canopy.lidar.ground.ground_filters import classify_ground
+from canopy.lidar.ground.point_classes import classify_ground
 from canopy.lidar.heights import height_models as heights
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan, plan_lidar

@@ -13,7 +13,7 @@ from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.files.paths import PathLike
-from canopy.io.raster.access import data_file, vetted
+from canopy.io.raster.access import data_file, open_checked
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.resample import highest
 
@@ -102,7 +102,7 @@ def open_mask(path: PathLike, beside: SurveyPlace | None = None) -> Mask:
 def _assumed_crs(path: Path, beside: SurveyPlace | None) -> str | None:
     if beside is None or not beside.is_reprojected:
         return None
-    with vetted(path) as dataset:
+    with open_checked(path) as dataset:
         if dataset.crs:
             return None
         (west, east), (south, north) = sorted(dataset.bounds[::2]), sorted(dataset.bounds[1::2])

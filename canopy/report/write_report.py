@@ -16,7 +16,7 @@ from canopy.drawing import pictures, side_view
 from canopy.drawing.backdrops import open_backdrops
 from canopy.evaluation import accuracy_record
 from canopy.evaluation.accuracy_tables import accuracy_tables
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.vector.layer_reader import Layer, open_layers
 from canopy.mapping.input_guard import refuse_to_lose
@@ -48,7 +48,7 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     with deferred_warnings() as messages:
         content = _content(folder, run)
         page = _render(warnings=sections.warnings_of(run) + messages, **content)
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return path
 

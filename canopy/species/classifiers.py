@@ -71,14 +71,17 @@ class Samples:
 
 
 def spatial_groups(xy: np.ndarray) -> tuple[str, np.ndarray]:
-    """The plots of the crowns if there are enough for the folds, or else square blocks."""
+    """The plots of the crowns if there are enough for the folds, or else square blocks.
+
+    Neighbouring crowns share light and soil, so they must stay in one fold.
+    """
     plots = group_into_plots(xy)
     if plots.max() + 1 >= FOLDS and np.bincount(plots).max() <= len(xy) / 2:
         return "plot", plots
     return "block", square_blocks(xy, trees_a_block=len(xy) / (3 * FOLDS))
 
 
-def held_out(groups: np.ndarray) -> Iterator[np.ndarray]:
+def fold_masks(groups: np.ndarray) -> Iterator[np.ndarray]:
     """A mask for each fold. Groups go, largest first, to the fold with the fewest crowns."""
     _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     fold_of, fold_sizes = np.zeros(len(sizes), int), np.zeros(min(FOLDS, len(sizes)), int)
@@ -91,7 +94,13 @@ def held_out(groups: np.ndarray) -> Iterator[np.ndarray]:
 
 @dataclass(frozen=True, kw_only=True)
 class Discriminant(Options):
-    """Each species' score is its row of `weights` times the features, plus its offset."""
+    """The default classifier: a shrunk linear discriminant on the shape of the spectrum.
+
+    Each species' score is its row of `weights` times the features, plus its offset. All species
+    share one covariance, so a rare one needs only a mean. With about as many bands as crowns, the
+    crowns alone cannot give that covariance, so it borrows from the spread of pixels within crowns
+    and is shrunk towards its diagonal.
+    """
 
     species: tuple[str, ...]
     weights: tuple[tuple[float, ...], ...]
@@ -169,7 +178,7 @@ def _held_out_confidence(samples: Samples) -> float:
     """The factor on all scores that best fits held-out crowns. It changes no crown's species."""
     table, species, groups = _table(samples.features), samples.species, samples.groups
     fit = np.zeros(len(_CONFIDENCES))
-    for test in held_out(groups if len(set(groups)) > 1 else np.arange(len(groups))):
+    for test in fold_masks(groups if len(set(groups)) > 1 else np.arange(len(groups))):
         if (~test).sum() < 2:
             continue
         names, weights, offsets = _linear_scores(samples.select(~test))
@@ -183,7 +192,7 @@ def _held_out_confidence(samples: Samples) -> float:
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumLikelihood(Options):
-    """Equally likely subclasses, and the species to which each belongs."""
+    """Leckie et al. (2005): equally likely subclasses, and the species to which each belongs."""
 
     species: tuple[str, ...]
     subclasses: tuple[GaussianClass, ...]
@@ -292,7 +301,7 @@ def cross_validate(samples: Samples, options: TrainingOptions, grouped_by: str) 
             "Give --group a column with several values, or leave it out."
         )
     named = np.empty(len(samples.species), object)
-    for test in held_out(samples.groups):
+    for test in fold_masks(samples.groups):
         named[test], _ = fit(samples.select(~test), options).classify(samples.features.select(test))
     labels = [name for name, _ in Counter(sorted(samples.species)).most_common()]
     labels += sorted(set(named) - set(labels))

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 
 from canopy.coordinates.crs import stored_wkt
 from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.io.vector.layers import write_layer
@@ -134,7 +134,7 @@ def _with_species(
 def _write(out: Path, named: GeoDataFrame, source: Path, layer: str | None) -> None:
     """In the crowns' own file, the layer that was named is replaced and the others stay."""
     in_place = out.exists() and source.exists() and out.samefile(source)
-    with whole_file(out) as draft:
+    with atomic_write(out) as draft:
         if in_place:
             shutil.copyfile(source, draft)
         write_layer(draft, named, layer if in_place and layer else "crowns")

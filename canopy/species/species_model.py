@@ -12,7 +12,7 @@ from canopy import __version__
 from canopy.core.errors import InputError
 from canopy.core.options import Options
 from canopy.core.raster import Band
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.text import read_text
 from canopy.species.classifiers import (
     Classifier,
@@ -106,7 +106,7 @@ def _list(names: Sequence[str]) -> str:
 def write_model(path: Path, model: dict[str, Any]) -> None:
     head = {"format": FORMAT, "format_version": FORMAT_VERSION, "canopy_version": __version__}
     text = json.dumps(head | {"model": model}, ensure_ascii=False, allow_nan=False)
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
 
 

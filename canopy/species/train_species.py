@@ -63,7 +63,7 @@ def train_species(
     layer = layer[_column(layer, label, path) != ""]
     species, shapes = _column(layer, label, path), layer.geometry.to_numpy()
     require_enough(species, str(path))
-    _doubt_spelling(species, path)
+    _warn_if_spellings_differ(species, path)
 
     features = read_features(
         shapes, frame, path, images, chms, options.chosen_signature, with_pixels=True
@@ -94,7 +94,7 @@ def _column(layer: GeoDataFrame, name: str, path: Path) -> np.ndarray:
     return labels_in(layer[found])
 
 
-def _doubt_spelling(species: np.ndarray, path: Path) -> None:
+def _warn_if_spellings_differ(species: np.ndarray, path: Path) -> None:
     seen: dict[str, str] = {}
     for name in np.unique(species):
         if (first := seen.setdefault(name.lower(), name)) != name:

@@ -11,7 +11,7 @@ from pandas import DataFrame, concat
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.grid import Frame, Grid
 from canopy.core.trees import TreeTable
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.inventory.named_equations import DEFAULTS, LogError
 from canopy.io.vector.arrow import as_points
@@ -87,7 +87,7 @@ def map_stands(
         features = GeoDataFrame(geometry=[]) if own is None else read_polygons(own, land.grid)
         x, y = (trees[axis].to_numpy() * frame.metres_per_unit for axis in "xy")
         lattice = Grid.covering(land.grid.bounds, cell_size_m, frame)
-        with whole_file(target / LAYERS_NAME) as draft:
+        with atomic_write(target / LAYERS_NAME) as draft:
             shapes = features.geometry.to_numpy()
             cells, gaps_m2, areas_m2 = stand_rasters.survey_cover(
                 land, lattice, gap_width_m, shapes, draft.parent, lambda done: report("write", done)

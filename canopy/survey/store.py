@@ -194,16 +194,18 @@ def _read_index(path: Path, *stamp: int) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, eq=False)
-class Shelf:
+class TileStore:
+    """The stores of one stage, read as if they were one raster."""
+
     stores: tuple[Store, ...]
     rectangles: np.ndarray
 
     @classmethod
-    def of(cls, stores: Iterable[Store], bounds: Sequence[Bounds]) -> "Shelf":
+    def of(cls, stores: Iterable[Store], bounds: Sequence[Bounds]) -> "TileStore":
         return cls(tuple(stores), np.array(bounds, np.float64).reshape(-1, 4))
 
     def meeting(self, bounds: Bounds) -> list[int]:
-        """The places on the shelf of the stores that overlap the bounds."""
+        """The indices of the stores that overlap the bounds."""
         return overlapping(self.rectangles, bounds)
 
     def read(

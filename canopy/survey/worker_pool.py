@@ -45,7 +45,7 @@ def checked_task() -> Callable[[bytes, bytes], None]:
 
             if worker_pool.__version__ != version:
                 raise ImportError(f"it has {worker_pool.__version__}")
-            worker_pool.do_if_able(worker, work, item)
+            worker_pool.check_worker_and_run(worker, work, item)
         except ImportError as error:
             raise ImportError(
                 f"{worker} does not have Canopy {version} ({error}). Start it from the same "
@@ -61,7 +61,7 @@ def sizes_of(paths: Iterable[str]) -> dict[str, int | None]:
     return {os.fspath(path): path.stat().st_size if path.is_file() else None for path in seen}
 
 
-def do_if_able(worker: str, work: bytes, item: bytes) -> None:
+def check_worker_and_run(worker: str, work: bytes, item: bytes) -> None:
     """`work` holds the size of each path that must be seen, and the function."""
     try:
         with limited_threads(1):

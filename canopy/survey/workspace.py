@@ -16,7 +16,7 @@ import locket
 
 from canopy.core.errors import FileInUseError, InputError
 from canopy.core.nested_tables import flattened
-from canopy.files.atomic import replacing, whole_file
+from canopy.files.atomic import atomic_write, reporting_file_in_use
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
 from canopy.files.text import read_versioned
@@ -42,7 +42,7 @@ def swap(work_folder: Path, moves: list[tuple[Path, Path]]) -> None:
     The plan is kept for `finish_swap`, in case of a kill or of a file that is in use.
     """
     out = work_folder.parent
-    with whole_file(work_folder / SWAP) as plan:
+    with atomic_write(work_folder / SWAP) as plan:
         plan.write_text(json.dumps([[str(p.relative_to(out)) for p in move] for move in moves]))
     try:
         _make_all(moves, out)
@@ -74,7 +74,7 @@ def _make_all(moves: list[tuple[Path, Path]], out: Path) -> None:
         for source, target in moves:
             if source.exists() and not target.exists():
                 made.append((source, target))
-                with replacing(out / source.name, _REMEDY):
+                with reporting_file_in_use(out / source.name, _REMEDY):
                     source.rename(target)
     except BaseException:
         for source, target in reversed(made):
@@ -255,5 +255,5 @@ def _read_state(path: Path) -> dict[str, Any]:
 
 def _write_state(folder: Path, identity: Identity, failure: str) -> None:
     state = {"format_version": FORMAT_VERSION, **vars(identity), "failure": failure}
-    with whole_file(folder / _STATE) as draft:
+    with atomic_write(folder / _STATE) as draft:
         draft.write_text(json.dumps(state), encoding="ascii")

@@ -10,7 +10,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Method
 from canopy.drawing.pictures import height_indices, height_palette, image_colours, top_height_m
 from canopy.evaluation.match_map import outer_rings
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.mapping.measure_trees import outline_crowns
 from canopy.tuning.reference_plots import Plots
 
@@ -59,7 +59,7 @@ def draw_before_and_after(
             )
             axes.set_axis_off()
     figure.suptitle("Held-out trees in white, and mapped crowns in pink")
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         figure.savefig(draft, dpi=110)
 
 

@@ -11,7 +11,7 @@ import tomli_w
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.method import Method
 from canopy.evaluation.reference_doubts import doubt_reference
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.lidar.crowns.crown_size import CrownSizeModel
@@ -129,5 +129,5 @@ def _write_settings(path: Path, settings: Settings, result: Calibration) -> None
         f"# Calibrated on {result.trees} trees: F1 {result.cross_validated_f1:.3f} cross-validated "
         f"by {result.held_out_by}, against {result.default_f1:.3f} by default.\n"
     )
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(note + tomli_w.dumps(table), encoding="utf-8")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 
 
 def draw_score_grid(
@@ -23,5 +23,5 @@ def draw_score_grid(
     chart.set_xticks(range(len(column_values)), map(str, column_values))
     chart.set_yticks(range(len(row_values)), map(str, row_values))
     chart.set(title=title, xlabel=column_name, ylabel=row_name)
-    with whole_file(path) as draft:
+    with atomic_write(path) as draft:
         figure.savefig(draft, dpi=120)

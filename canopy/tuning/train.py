@@ -16,7 +16,7 @@ from canopy import __version__
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.detector.learned_method import LearnedMethod
 from canopy.evaluation.reference_doubts import doubt_reference
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.mapping.input_guard import refuse_to_lose
@@ -139,7 +139,7 @@ def train(
         }
         scale_m = pupil.scale_m if improved else known.get("scale_m")
         note = {"trained_on": trained_on, "odds": known["odds"], "scale_m": scale_m}
-        with whole_file(out) as draft:
+        with atomic_write(out) as draft:
             draft.write_bytes(model_of(start.kinds[0], weights, note).content)
         methods = {
             f"Before: F1 {before:.2f}": start,

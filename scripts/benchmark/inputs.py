@@ -9,7 +9,7 @@ import numpy as np
 import rasterio
 from rasterio.windows import Window
 
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from scripts.accuracy.common import data_folder
 
 _JITTER_M = 0.2
@@ -32,7 +32,7 @@ def denser(scratch: Path, tile: Path, times: int) -> Path:
     path, random = scratch / f"{tile.parent.name}_times_{times}.laz", np.random.default_rng(0)
     if not path.exists():
         with (
-            whole_file(path) as draft,
+            atomic_write(path) as draft,
             laspy.open(tile) as reader,
             laspy.open(draft, "w", header=reader.header) as writer,
         ):
@@ -55,7 +55,7 @@ def orthophoto(scratch: Path, side: int = 10_000) -> Path:
         pixels, profile = source.read(), dict(source.meta)
     rows, cols = (np.pad(np.arange(n), (0, side), "symmetric")[:side] for n in pixels.shape[1:])
     profile |= {"width": side, "height": side, "tiled": True, "compress": "deflate"}
-    with whole_file(path) as draft, rasterio.open(draft, "w", **profile) as target:
+    with atomic_write(path) as draft, rasterio.open(draft, "w", **profile) as target:
         for top in range(0, side, _BLOCK_PIXELS):
             strip = pixels[:, rows[top : top + _BLOCK_PIXELS]][:, :, cols]
             target.write(strip, window=Window(0, top, side, strip.shape[1]))

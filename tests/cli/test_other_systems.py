@@ -11,7 +11,7 @@ import pytest
 
 import canopy
 from canopy.cli import main
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from tests.io.raster_files import TREES, heights, save
 from tests.mapping.surveys import contents
 
@@ -69,6 +69,9 @@ def test_a_result_that_is_open_elsewhere_waits_for_resume(
 def test_any_other_file_that_is_open_elsewhere_is_named_and_kept(tmp_path, monkeypatch):
     (held := tmp_path / "stands.gpkg").write_text("old")
     hold_open(monkeypatch, held)
-    with pytest.raises(canopy.CanopyError, match=r"stands\.gpkg.*QGIS"), whole_file(held) as draft:
+    with (
+        pytest.raises(canopy.CanopyError, match=r"stands\.gpkg.*QGIS"),
+        atomic_write(held) as draft,
+    ):
         draft.write_text("new")
     assert contents(tmp_path) == {"stands.gpkg": b"old"}

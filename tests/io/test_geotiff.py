@@ -6,7 +6,7 @@ from pyproj import CRS
 from canopy import InputError, Raster, read_chm, write_raster
 from canopy.coordinates.crs import US_FOOT_M
 from canopy.core.grid import Frame, Grid
-from canopy.io.raster import cog
+from canopy.io.raster import geotiff
 from canopy.io.raster.geotiff import MosaicWriter
 from tests.io.validators import assert_valid, capped_files
 
@@ -40,7 +40,7 @@ def test_gdal_reads_back_values_place_and_overviews(tmp_path, caplog, dtype):
 
 @pytest.mark.parametrize("draft_bytes", [0, 2**30])
 def test_tiles_in_any_order_give_the_whole(tmp_path, monkeypatch, draft_bytes):
-    monkeypatch.setattr(cog, "_UNCOMPRESSED_DRAFT_BYTES", draft_bytes)
+    monkeypatch.setattr(geotiff, "_UNCOMPRESSED_DRAFT_BYTES", draft_bytes)
     whole = Raster(noise("float32"), GRID)
     tiles = [GRID.window(r, c, 190, 170) for r in range(-40, 1100, 190) for c in range(0, 700, 170)]
     with MosaicWriter(path := tmp_path / "a.tif", GRID, "float32", np.nan) as writer:
@@ -89,7 +89,7 @@ def test_metres_in_a_crs_of_feet_come_back_as_metres(tmp_path):
 def test_a_full_disk_is_an_error_and_leaves_the_earlier_file(
     tmp_path, monkeypatch, room, draft_bytes
 ):
-    monkeypatch.setattr(cog, "_UNCOMPRESSED_DRAFT_BYTES", draft_bytes)
+    monkeypatch.setattr(geotiff, "_UNCOMPRESSED_DRAFT_BYTES", draft_bytes)
     write_raster(path := tmp_path / "a.tif", raster := Raster(noise("float32"), GRID))
     size_bytes = path.stat().st_size
     path.write_text("earlier")

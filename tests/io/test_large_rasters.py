@@ -6,7 +6,6 @@ import rasterio
 from rasterio.windows import Window
 
 import canopy
-from canopy.io.raster import retile
 from canopy.io.raster.file import check_raster
 from canopy.io.raster.mosaic import open_chms, open_images
 from tests.io.raster_files import COLS, PLACE, RGB, ROWS, UTM, heights, picture, save, save_vrt
@@ -76,7 +75,7 @@ def test_a_copy_that_comes_out_short_is_not_used(tmp_path, monkeypatch):
         copy(dataset, path, **options)
         path.write_bytes(path.read_bytes()[:-100])
 
-    monkeypatch.setattr(retile.rasterio.shutil, "copy", copy_and_cut)
+    monkeypatch.setattr(rasterio.shutil, "copy", copy_and_cut)
     mosaic = open_chms(save(tmp_path / "a.tif", heights(), compress="lzw"))
     with pytest.raises(OSError, match="disk full"):
         mosaic.tiled(5, tmp_path / "copies")

@@ -5,7 +5,8 @@ import pytest
 from scipy import ndimage
 
 from canopy.core.errors import CanopyWarning, InputError
-from canopy.lidar.ground.ground_filters import chen_ground, classify_ground
+from canopy.lidar.ground.ground_filters import chen_ground
+from canopy.lidar.ground.point_classes import classify_ground
 from canopy.lidar.returns import Returns
 from tests.lidar.clouds import (
     closed_canopy,

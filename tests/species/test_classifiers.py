@@ -15,7 +15,7 @@ from canopy.species.classifiers import (
     cross_validate,
     fit_discriminant,
     fit_maximum_likelihood,
-    held_out,
+    fold_masks,
     spatial_groups,
 )
 from canopy.species.signatures import crown_heights, crown_pixels, crown_spectra
@@ -147,7 +147,7 @@ def test_subclasses_by_brightness_hold_a_species_on_both_sides_of_another():
 
 def test_folds_are_even_and_never_split_a_group():
     groups = np.repeat(np.arange(20), np.arange(1, 21))
-    folds = np.array(list(held_out(groups)))
+    folds = np.array(list(fold_masks(groups)))
     assert (folds.sum(axis=0) == 1).all()
     assert folds.sum(axis=1).tolist() == [42] * 5
     assert sum(len(set(groups[fold])) for fold in folds) == 20

@@ -19,7 +19,7 @@ from rasterio._err import CPLE_AppDefinedError
 
 import canopy
 from canopy.kernels.runtime import available_cores
-from canopy.survey import worker_checks, worker_pool
+from canopy.survey import worker_pool
 from canopy.survey.staged_run import Run
 from tests.mapping.surveys import assert_same_results
 
@@ -102,7 +102,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(
     canopy.map_trees(chm="../out/chm.tif", out="../from_chm", scheduler=client)
 
     with monkeypatch.context() as patch:
-        patch.setattr(worker_checks, "__version__", "99")
+        patch.setattr(worker_pool, "__version__", "99")
         with pytest.raises(canopy.InputError, match="does not have Canopy 99"):
             canopy.map_trees(".", out="../lost", scheduler=client)
 

@@ -12,7 +12,7 @@ from canopy.core.grid import Bounds, Frame
 from canopy.lidar.crowns.chen import ChmMaxima
 from canopy.mapping.method_names import METHODS, method_class
 from canopy.mapping.stages.stray_points import find_strays
-from canopy.survey.store import Shelf
+from canopy.survey.store import TileStore
 from canopy.survey.tiling import Footprint, joined
 from tests.mapping.surveys import (
     assert_no_overlap,
@@ -128,8 +128,8 @@ def test_plots_in_one_tile_are_each_mapped_as_if_alone(
     savanna, savanna_cloud, savanna_map, tmp_path, monkeypatch
 ):
     near = write_points(tmp_path / "near.laz", savanna_cloud, east_m=512, north_m=-512)
-    read, cells = Shelf.read, []
-    monkeypatch.setattr(Shelf, "read", lambda *a: cells.append(a[2].rows) or read(*a))
+    read, cells = TileStore.read, []
+    monkeypatch.setattr(TileStore, "read", lambda *a: cells.append(a[2].rows) or read(*a))
     result = canopy.map_trees([savanna, near], out=tmp_path / "out", tiled=True)
     alone = crowns_of(savanna_map)
     assert share_identical(result.crowns.head(len(alone)), alone) == 1

@@ -14,7 +14,7 @@ from canopy.files.locations import open_binary
 from canopy.io.points.las_crs import read_crs
 from canopy.io.points.las_header import Header, damaged, read_at, read_header, truncated
 from canopy.io.points.laz import CHUNK, COPC_RECORD, Codec, chunks_touching, read_chunks, read_codec
-from canopy.io.points.point_source import BATCH_POINTS, PointReader, Returns
+from canopy.io.points.point_source import BATCH_POINTS, PointBatch, PointReader
 
 _PLAIN_CHUNK_POINTS = 50_000
 _BATCH_BYTES = 2**26
@@ -42,7 +42,7 @@ class LasReader(PointReader):
             return [self]
         return [self._of(run) for run in _runs(self.chunks, max_points)]
 
-    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[Returns]:
+    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         reader = self
         if extent is not None:
             with open_binary(self.path) as file:
@@ -51,7 +51,7 @@ class LasReader(PointReader):
 
     def records(
         self, all_fields: bool, threaded: bool
-    ) -> Iterator[tuple[laspy.PackedPointRecord, Returns]]:
+    ) -> Iterator[tuple[laspy.PackedPointRecord, PointBatch]]:
         """Each batch as records, which the next batch overwrites, and as returns."""
         las = self.header.las
         point_bytes = las.point_format.size
@@ -98,7 +98,7 @@ class LasReader(PointReader):
             part = data[first : first + chunks["bytes"].sum()]
             self.codec.decode(part, chunks, filled.reshape(-1), all_fields)
 
-    def _check_filled(self, records: np.ndarray, returns: Returns) -> None:
+    def _check_filled(self, records: np.ndarray, returns: PointBatch) -> None:
         """A download that was cut short can leave a file of full length, with zeros in its gaps."""
         if self.codec is not None or returns.return_number.all():
             return
@@ -106,7 +106,7 @@ class LasReader(PointReader):
         if (np.diff(written).max() - 1) * records.shape[1] >= _BLANK_BYTES:
             raise truncated(self.path, "a stretch of its points is all zeros")
 
-    def _check_bounds(self, returns: Returns, file: BinaryIO, run: np.ndarray) -> None:
+    def _check_bounds(self, returns: PointBatch, file: BinaryIO, run: np.ndarray) -> None:
         """Points beyond the stated bounds come from a careless writer, or from damage."""
         stated = zip(self.header.las.maxs.tolist(), self.header.las.mins.tolist(), strict=True)
         x_fits, y_fits, z_fits = (
@@ -152,7 +152,7 @@ def open_las(path: Path) -> LasReader:
     )
 
 
-def _are_scattered(returns: Returns) -> bool:
+def _are_scattered(returns: PointBatch) -> bool:
     """Whether most points have a square to themselves, as in no survey of trees."""
     squares = returns.x // _LONELY_SQUARE + 1j * (returns.y // _LONELY_SQUARE)
     return len(squares) >= 100 and 10 * len(np.unique(squares)) > 9 * len(squares)
@@ -200,10 +200,10 @@ def _runs(chunks: np.ndarray, max_points: int) -> list[np.ndarray]:
     return np.split(chunks, firsts[1:]) if firsts else []
 
 
-def _returns(points: laspy.PackedPointRecord, las: laspy.LasHeader) -> Returns:
+def _returns(points: laspy.PackedPointRecord, las: laspy.LasHeader) -> PointBatch:
     x, y, z = (points[axis] * scale for axis, scale in zip("XYZ", las.scales, strict=True))
     for values, offset in zip((x, y, z), las.offsets, strict=True):
         values += offset
     classes, withheld = np.array(points.classification), np.array(points.withheld, bool)
     number, total = np.array(points.return_number), np.array(points.number_of_returns)
-    return Returns(x, y, z, classes, number, total, withheld)
+    return PointBatch(x, y, z, classes, number, total, withheld)

@@ -24,8 +24,8 @@ from canopy.io.points.las_header import read_at, truncated
 from canopy.io.points.las_reader import open_las
 from canopy.io.points.point_source import (
     BATCH_POINTS,
+    PointBatch,
     PointReader,
-    Returns,
     open_arrays,
     returns_of,
 )
@@ -41,7 +41,12 @@ _MOVING_FILTERS = ("filters.reprojection", "filters.projpipeline", "filters.tran
 
 
 def check_files(stages: list[Stage], count: Callable[[Stage], tuple[int, int]]) -> None:
-    """`count` gives the points that a reader claims, and those that it delivers."""
+    """Check the files that PDAL is about to read.
+
+    PDAL hangs on a LAZ that is cut short, and crashes on one with a changed byte. It makes up the
+    missing points of a BPF, and passes over those of a PCD. `count` gives the points that a reader
+    claims, and those that it delivers.
+    """
     for stage in filter(is_reader, stages):
         for path in files_read(stage):
             is_remote = isinstance(path, Address)
@@ -89,7 +94,7 @@ class PdalReader(PointReader):
 
     stages: list[Stage]
 
-    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[Returns]:
+    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         stages = self.stages if extent is None else limited_to(self.stages, extent)
         with _pdal(self.path) as pdal:
             for array in pdal.Pipeline(json.dumps(stages)).iterator(chunk_size=BATCH_POINTS):
@@ -106,7 +111,7 @@ def open_pdal(path: Path) -> PointReader:
         # A reader that offers no preview may still read. If not, the full run says why.
         with suppress(RuntimeError):
             quickinfo = pdal.Pipeline(json.dumps(stages)).quickinfo
-        doubt_height_units(path, stages, quickinfo)
+        warn_if_heights_unconverted(path, stages, quickinfo)
         reader: PointReader | None = streaming_reader(path, stages, quickinfo)
         if reader is None or not pipeline.streamable:
             pipeline.execute()
@@ -125,7 +130,7 @@ def _has_standard_time(quickinfo: dict[str, Any]) -> bool:
     return any(header.get("global_encoding", 0) & 1 for header in headers)
 
 
-def doubt_height_units(path: Path, stages: list[Stage], quickinfo: dict[str, Any]) -> None:
+def warn_if_heights_unconverted(path: Path, stages: list[Stage], quickinfo: dict[str, Any]) -> None:
     """PDAL converts heights only between CRSs that both have a vertical part."""
     reprojections = [stage for stage in stages if stage.get("type") == "filters.reprojection"]
     for stage, known in product(reprojections[-1:], _previews(quickinfo)):

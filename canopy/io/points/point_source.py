@@ -21,7 +21,7 @@ BATCH_POINTS = 400_000
 _USED = {"x", "y", "z", "classification", "returnnumber", "numberofreturns", "withheld"}
 
 
-class Returns(NamedTuple):
+class PointBatch(NamedTuple):
     """A batch of points in the source's own units. `x`, `y` and `z` are the taker's to change.
 
     `others` are the remaining fields of a source that is not LAS, kept for writing it out.
@@ -50,7 +50,7 @@ class PointReader(ABC):
     has_standard_time: bool = False  # as against seconds of the GPS week
 
     @abstractmethod
-    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[Returns]:
+    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         """Every point in order. A format with an index may leave out those beyond the extent."""
 
     def parts(self, max_points: int) -> list[Self]:
@@ -68,7 +68,7 @@ class ArrayReader(PointReader):
 
     arrays: tuple[np.ndarray, ...]
 
-    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[Returns]:
+    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         for array in self.arrays:
             for start in range(0, len(array), BATCH_POINTS):
                 yield returns_of(array[start : start + BATCH_POINTS], self.path)
@@ -88,7 +88,7 @@ def open_arrays(
     )
 
 
-def returns_of(array: np.ndarray, path: Path) -> Returns:
+def returns_of(array: np.ndarray, path: Path) -> PointBatch:
     """Any field but X, Y and Z may be missing, or of any numeric type."""
     fields = _fields(array, path)
 
@@ -96,7 +96,7 @@ def returns_of(array: np.ndarray, path: Path) -> Returns:
         values = fields.get(name, np.zeros(len(array), np.uint8))
         return np.where((values >= 0) & (values <= 255), values, 0).astype(np.uint8)
 
-    return Returns(
+    return PointBatch(
         np.array(fields["x"], np.float64),
         np.array(fields["y"], np.float64),
         np.array(fields["z"], np.float64),
@@ -112,7 +112,7 @@ def returns_of(array: np.ndarray, path: Path) -> Returns:
     )
 
 
-def intensity_of(returns: Returns) -> np.ndarray:
+def intensity_of(returns: PointBatch) -> np.ndarray:
     """Zeros if the source has none, as in a LAS file."""
     named = {plain_name(name): values for name, values in returns.others.items()}
     return named.get("intensity", np.zeros(len(returns.x), np.uint16))
@@ -188,7 +188,9 @@ class PointSource:
         """
         return map(self.cloud_of, self.batches(bounds, threaded=threaded))
 
-    def batches(self, bounds: Bounds | None = None, *, threaded: bool = True) -> Iterator[Returns]:
+    def batches(
+        self, bounds: Bounds | None = None, *, threaded: bool = True
+    ) -> Iterator[PointBatch]:
         """As `chunks`, but as the source stores them."""
         extent = None
         if bounds is not None:
@@ -200,7 +202,7 @@ class PointSource:
         except OSError as error:
             raise unreadable(self.path, error) from error
 
-    def cloud_of(self, returns: Returns) -> PointCloud:
+    def cloud_of(self, returns: PointBatch) -> PointCloud:
         """A batch in metres of the survey's frame."""
         x, y, z = returns[:3]
         own = self.own_frame
@@ -244,7 +246,7 @@ def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"{path} cannot be read: {error.strerror or error}. Check its permissions.")
 
 
-def _is_last(returns: Returns) -> np.ndarray:
+def _is_last(returns: PointBatch) -> np.ndarray:
     number, total = returns.return_number, returns.number_of_returns
     is_last = number >= total
     if number.min() == 0 or total.min() == 0:

@@ -16,14 +16,14 @@ from canopy.coordinates.crs import compound_wkt
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Frame
 from canopy.core.points import PointCloud
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.locations import open_binary
 from canopy.files.paths import PathLike
 from canopy.files.text import plain_name
 from canopy.io.points.las_header import VLR, Header, Record, places_in, read_at
 from canopy.io.points.las_reader import LasReader
 from canopy.io.points.laz import COPC_USER, LASZIP_RECORD
-from canopy.io.points.point_source import PointSource, Returns
+from canopy.io.points.point_source import PointBatch, PointSource
 from canopy.io.points.point_survey import LAS_SUFFIXES, open_points
 
 EXTRA_BYTES_RECORD = ("LASF_Spec", 4)
@@ -39,7 +39,7 @@ _MAX_PLAIN_BYTES = 7
 _COPY_BYTES = 2**24
 _COMPRESSED_BIT = 0x80
 
-Batch = tuple[PointCloud, Returns, dict[str, np.ndarray]]
+Batch = tuple[PointCloud, PointBatch, dict[str, np.ndarray]]
 
 _SCALE = 0.001
 _COLOURS = {"red", "green", "blue"}
@@ -206,7 +206,7 @@ def write_new(
             writer.write_points(_record(header, batch, targets, path))
 
 
-def _as_in_las(returns: Returns) -> dict[str, np.ndarray]:
+def _as_in_las(returns: PointBatch) -> dict[str, np.ndarray]:
     """The other fields, of which PDAL names three otherwise, and gives one in degrees."""
     others = {_PDAL_NAMES.get(name, name): values for name, values in returns.others.items()}
     if "ScanAngleRank" in others:
@@ -306,7 +306,7 @@ def rewrite_points(
         (source,) = open_points(source).sources
     kinds = {name: np.dtype(kind) for name, kind in (extra or {}).items()}
     compress = out.suffix.lower() == ".laz"
-    with whole_file(out) as draft:
+    with atomic_write(out) as draft:
         if isinstance(source.reader, LasReader):
             _copy(source, source.reader, draft, change, kinds, compress, threaded)
         else:

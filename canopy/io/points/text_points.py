@@ -18,7 +18,7 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds
 from canopy.files.locations import open_binary
 from canopy.files.text import detect_encoding, not_text, plain_name
-from canopy.io.points.point_source import PointReader, Returns, returns_of
+from canopy.io.points.point_source import PointBatch, PointReader, returns_of
 from canopy.tables import (
     SNIFFED_ROWS,
     NotANumberError,
@@ -188,7 +188,7 @@ class TextReader(PointReader):
     encoding: str
     layout: TextLayout
 
-    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[Returns]:
+    def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         with _opened(self.path, self.encoding) as file:
             for _ in range(self.layout.skipped_lines):
                 file.readline()

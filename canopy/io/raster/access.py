@@ -90,7 +90,7 @@ def _dropping_garbled_messages() -> Iterator[None]:
 
 
 @contextmanager
-def vetted(path: Path) -> Iterator[DatasetReader]:
+def open_checked(path: Path) -> Iterator[DatasetReader]:
     """Open a user's raster for the first time."""
     if isinstance(path, Address):
         if not path.is_http or path.suffix.lower() in (".vrt", ".hdr"):
@@ -292,7 +292,7 @@ def stored_parts(path: Path, dataset: DatasetReader) -> tuple[Window, ...]:
     return inside or (Window(0, 0, 1, 1),)
 
 
-def subdivided(parts: Iterable[Window], rows: int, cols: int) -> Iterator[Window]:
+def split_windows(parts: Iterable[Window], rows: int, cols: int) -> Iterator[Window]:
     for (top, bottom), (left, right) in (part.toranges() for part in parts):
         for row in range(top, bottom, rows):
             for col in range(left, right, cols):

@@ -46,7 +46,7 @@ def heights_m(file: RasterFile, stored: np.ndarray) -> np.ndarray:
     return (stored * file.scales[0] + file.offsets[0]) * file.frame.metres_per_z_unit
 
 
-def doubt_cells(files: Sequence[RasterFile]) -> None:
+def warn_if_cells_coarse(files: Sequence[RasterFile]) -> None:
     coarsest = max(files, key=lambda file: file.pixel_m)
     if coarsest.pixel_m > _COARSE_CELL_M:
         warn(
@@ -55,16 +55,16 @@ def doubt_cells(files: Sequence[RasterFile]) -> None:
         )
 
 
-def doubt_heights(files: Sequence[RasterFile], nodata_is_ground: bool) -> None:
+def warn_if_not_chm(files: Sequence[RasterFile], nodata_is_ground: bool) -> None:
     """Warn of coarse cells, no data at all, elevations, another unit and blanked ground."""
-    doubt_cells(files)
+    warn_if_cells_coarse(files)
     samples = [(file, _sample_m(file)) for file in spread(files)]
     filled = [(file, heights) for file, heights in samples if heights.size]
     if not filled and len(samples) == len(files) and all(is_searched_whole(f, 1) for f in files):
         warn(f"{files[0].path} holds only nodata, so it shows no trees. Check its export.")
     for file, heights in filled:
-        doubt = _doubt_range(*np.percentile(heights, [1, 50, 99]))
-        if doubt := doubt or _doubt_ground(file, nodata_is_ground):
+        doubt = _range_warning(*np.percentile(heights, [1, 50, 99]))
+        if doubt := doubt or _ground_warning(file, nodata_is_ground):
             warn(f"{file.path} {doubt}")
             return
 
@@ -74,7 +74,7 @@ def _sample_m(file: RasterFile) -> np.ndarray:
         return heights_m(file, sample_values(file, dataset, [1])[0].astype(np.float64))
 
 
-def _doubt_range(low_m: float, median_m: float, high_m: float) -> str | None:
+def _range_warning(low_m: float, median_m: float, high_m: float) -> str | None:
     span = f"has heights from {low_m:.0f} to {high_m:.0f} m"
     if high_m > _TALLEST_TREE_M and low_m < high_m / 3:
         if high_m < 4 * _TALLEST_TREE_M:
@@ -89,7 +89,7 @@ def _doubt_range(low_m: float, median_m: float, high_m: float) -> str | None:
     return None
 
 
-def _doubt_ground(file: RasterFile, nodata_is_ground: bool) -> str | None:
+def _ground_warning(file: RasterFile, nodata_is_ground: bool) -> str | None:
     """Between the crowns of a CHM lies level ground at zero."""
     with file.opened() as dataset:
         read = [file.pixels(dataset, [1], window) for window in patches(file)]

@@ -11,8 +11,8 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.io.raster import resample
-from canopy.io.raster.access import vetted
-from canopy.io.raster.chm_file import doubt_cells, heights_m
+from canopy.io.raster.access import open_checked
+from canopy.io.raster.chm_file import heights_m, warn_if_cells_coarse
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, Mosaic, Names, blend, inspect_all, refuse_unplaced
 
@@ -74,7 +74,7 @@ def open_terrain(
     """A DEM seldom comes from the survey's makers, so what it states beats --crs and --z-unit."""
 
     def inspect(path: Path) -> RasterFile:
-        with vetted(path) as dataset:
+        with open_checked(path) as dataset:
             is_placed = dataset.crs and (dataset.crs.is_projected or dataset.crs.is_geographic)
         file = inspect_raster(path, None if is_placed else survey_crs, pixel_size_m, z_unit)
         if survey_z_unit and not (z_unit or file.states_z_unit):
@@ -99,7 +99,7 @@ def open_surfaces(
 
     files, unreadable = inspect_all(names, "rasters", inspect, skip_bad)
     refuse_unplaced(files)
-    doubt_cells(files)
+    warn_if_cells_coarse(files)
     return Mosaic(tuple(files), unreadable)
 
 

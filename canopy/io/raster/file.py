@@ -25,7 +25,14 @@ from canopy.coordinates.crs import (
 from canopy.coordinates.map_frame import map_frame
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame
-from canopy.io.raster.access import damaged, data_file, opened, stored_parts, subdivided, vetted
+from canopy.io.raster.access import (
+    damaged,
+    data_file,
+    open_checked,
+    opened,
+    split_windows,
+    stored_parts,
+)
 
 # Values past these are nodata whether or not the file declares them.
 _LOWEST_VALUE, _HIGHEST_VALUE = -9998.5, 1e30
@@ -162,7 +169,7 @@ def inspect_raster(
     path: Path, crs: str | None = None, pixel_size_m: float | None = None, z_unit: str | None = None
 ) -> RasterFile:
     """Read the header, and refuse a file that is too large, cut short or not on the map."""
-    with vetted(path) as dataset:
+    with open_checked(path) as dataset:
         z_unit = z_unit or _declared_height_unit(dataset)
         transform, frame = _placement(path, dataset, crs, pixel_size_m, z_unit)
         colours = list(dataset.colorinterp)
@@ -188,8 +195,10 @@ def inspect_raster(
 
 def check_raster(path: Path) -> None:
     """Decode every block, so that damage shows now and not halfway through a survey."""
-    with vetted(data_file(path)) as dataset:
-        for window in subdivided(stored_parts(data_file(path), dataset), *dataset.block_shapes[0]):
+    with open_checked(data_file(path)) as dataset:
+        for window in split_windows(
+            stored_parts(data_file(path), dataset), *dataset.block_shapes[0]
+        ):
             dataset.read(window=window)
 
 
@@ -299,7 +308,7 @@ def sample_values(file: RasterFile, dataset: DatasetReader, bands: Sequence[int]
     values = np.hstack([_with_data(file, dataset, bands, window) for window in patches(file)])
     if not values.size and is_searched_whole(file, len(bands)):
         rows = max(1, _STRIP_VALUES // (max(part.width for part in file.parts) * len(bands)))
-        for window in subdivided(file.parts, rows, file.cols):
+        for window in split_windows(file.parts, rows, file.cols):
             if (values := _with_data(file, dataset, bands, window)).size:
                 break
     return values

@@ -24,9 +24,8 @@ from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.core.process import ignoring_warnings
 from canopy.core.raster import Raster
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.io.raster import cog
 from canopy.io.raster.access import gdal_environment
 
 # A block's row and column.
@@ -155,21 +154,21 @@ class MosaicWriter:
         self._path, self._grid, self._nodata, self._scale = Path(path), grid, nodata, scale
         self._dtype, self._unit = np.dtype(dtype), unit
         self._side = _block_side(self._path, grid)
-        self._blocks: set[cog.Block] = set()
+        self._blocks: set[Block] = set()
         self._written_cells = 0
 
     def __enter__(self) -> Self:
         grid, per_unit = self._grid, self._grid.frame.metres_per_unit
         cell, west, north = (m / per_unit for m in (grid.cell_m, grid.bounds[0], grid.bounds[3]))
-        profile = cog.draft_options(self._side, grid.rows * grid.cols * self._dtype.itemsize)
+        profile = draft_options(self._side, grid.rows * grid.cols * self._dtype.itemsize)
         profile |= {"height": grid.rows, "width": grid.cols, "count": 1, "dtype": self._dtype}
         profile |= {
             "crs": stored_wkt(grid.frame),
             "transform": Affine(cell, 0, west, 0, -cell, north),
         }
-        with ExitStack() as exits, cog.writing(self._path):
-            self._draft = exits.enter_context(cog.drafting(self._path))
-            with cog.open_tiff(self._draft, "w", nodata=self._nodata, **profile) as draft:
+        with ExitStack() as exits, writing(self._path):
+            self._draft = exits.enter_context(drafting(self._path))
+            with open_tiff(self._draft, "w", nodata=self._nodata, **profile) as draft:
                 if self._unit:
                     draft.units = [self._unit]
             exits.push(self._publish)
@@ -191,7 +190,7 @@ class MosaicWriter:
         rows, cols = shared.slices_in(self._grid)
         values = values.astype(self._dtype, copy=False)
         # Closed at once, so that no block waits in the cache, which all threads share.
-        with cog.writing(self._path), cog.open_tiff(self._draft, "r+") as draft:
+        with writing(self._path), open_tiff(self._draft, "r+") as draft:
             draft.write(values[None], window=Window.from_slices(rows, cols))
         self._written_cells += values.size
         is_data = ~np.isnan(values) if math.isnan(self._nodata) else values != self._nodata
@@ -202,7 +201,7 @@ class MosaicWriter:
         if error_type is None:
             worth_cells = _MOST_CELLS_PER_WRITTEN_CELL * self._written_cells
             overviews = math.prod(self._grid.shape) <= max(worth_cells, _FREE_OVERVIEW_CELLS)
-            cog.publish(self._draft, self._path, self._blocks, overviews)
+            publish(self._draft, self._path, self._blocks, overviews)
 
 
 def write_raster(path: PathLike, raster: Raster, unit: str | None = "m") -> None:
@@ -211,7 +210,7 @@ def write_raster(path: PathLike, raster: Raster, unit: str | None = "m") -> None
     dtype = {"f": np.float32, "b": np.uint8}.get(kind, raster.values.dtype)
     nodata, unit = (np.nan, unit) if kind == "f" else (0, None)
     with (
-        whole_file(Path(path)) as draft,
+        atomic_write(Path(path)) as draft,
         MosaicWriter(draft, raster.grid, dtype, nodata, unit=unit) as writer,
     ):
         writer.write(raster)

@@ -18,13 +18,13 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Band, Image, Raster
 from canopy.files import limits
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import PathLike, find_files
 from canopy.io.raster import resample
-from canopy.io.raster.access import RASTER_SUFFIXES, block_sizes, data_file, opened, vetted
+from canopy.io.raster.access import RASTER_SUFFIXES, block_sizes, data_file, open_checked, opened
 from canopy.io.raster.band_files import stack_bands
-from canopy.io.raster.chm_file import doubt_heights, heights_m, inspect_chm
+from canopy.io.raster.chm_file import heights_m, inspect_chm, warn_if_not_chm
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
 from canopy.io.raster.image_file import (
     ImageFile,
@@ -219,7 +219,7 @@ def open_chms(
         names, "rasters", lambda path: inspect_chm(path, crs, pixel_size_m, z_unit), skip_bad
     )
     refuse_unplaced(files)
-    doubt_heights(files, nodata_is_ground)
+    warn_if_not_chm(files, nodata_is_ground)
     return ChmMosaic(tuple(files), unreadable, nodata_is_ground)
 
 
@@ -308,12 +308,16 @@ def blend(values: np.ndarray, cover: np.ndarray, new: np.ndarray, new_cover: np.
 
 
 def tiled_copy(file: RasterFile, tile_m: float, copy: Path) -> RasterFile:
-    """Copy the file, if that pays, unless an earlier attempt has."""
+    """Copy a wide raster that is stored in rows, or in a ZIP, unless an earlier attempt has.
+
+    A compressed row is decoded whole, so each column of processing tiles would decode it again.
+    A ZIP unpacks a file from its start, wherever it is read.
+    """
     if file.is_sparse or _decodes(file, tile_m) <= _LEAST_DECODES:
         return file
     with file.opened() as dataset:
         if not copy.exists():
-            with whole_file(copy) as draft:
+            with atomic_write(copy) as draft:
                 if not _copied_whole(dataset, draft):
                     for path in file.paths:
                         check_raster(path)  # Blame the input if it is at fault, else the disk.
@@ -339,7 +343,7 @@ def _copied_whole(dataset: DatasetReader, path: Path) -> bool:
     """GDAL may say nothing of a last write that fails, and reads a lost block as nodata."""
     try:
         rasterio.shutil.copy(dataset, path, **_COPY)
-        with vetted(path):
+        with open_checked(path):
             return bool(block_sizes(path).all())
     except (CPLE_BaseError, RasterioError, InputError):
         return False

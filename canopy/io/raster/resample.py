@@ -27,7 +27,7 @@ _PIECE_VALUES = 1_500_000
 # Positions are rounded to this fraction of a pixel, which makes aligned edges exactly whole.
 _STEPS_A_PIXEL = 1024
 
-_MOST_PROBES = 8
+_MOST_POINTS_A_SIDE = 8
 
 # GDAL wants a CRS even when nothing is reprojected.
 _ANY_PLANE = "EPSG:3857"
@@ -84,12 +84,14 @@ def _pieces(
     shared = grid.intersection(Grid.covering(moved.padded(file.pixel_m), grid.cell_m))
     if shared is None:
         return
-    upright = file.lies_in(grid.frame) and file.transform[1] == file.transform[3] == 0
-    resample: Callable[..., Piece | None] = along_axes if upright else by_probes
+    is_axis_aligned = file.lies_in(grid.frame) and file.transform[1] == file.transform[3] == 0
+    resample: Callable[..., Piece | None] = (
+        _resample_along_axes if is_axis_aligned else _resample_by_points
+    )
     cells = _PIECE_VALUES / len(bands) / max(1.0, grid.cell_m / file.pixel_m) ** 2
     # Wide strips suit striped files; a turned strip would span most of the file.
-    cols = min(shared.cols, max(1, int(cells / 8 if upright else math.sqrt(cells) / 2)))
-    rows = max(1, int(cells / cols)) if upright else cols
+    cols = min(shared.cols, max(1, int(cells / 8 if is_axis_aligned else math.sqrt(cells) / 2)))
+    rows = max(1, int(cells / cols)) if is_axis_aligned else cols
     windows = (
         shared.window(row, col, min(rows, shared.rows - row), min(cols, shared.cols - col))
         for row in range(0, shared.rows, rows)
@@ -98,8 +100,8 @@ def _pieces(
     margin_m = math.hypot(*shift_m) + 2 * file.pixel_m
     with opened(file.copy, file.overview) if file.copy else file.opened() as dataset:
         for window in filter(_may_hold_data(file, grid, margin_m), windows):
-            if how == "smooth" and not upright:
-                piece = between_pixels(file, dataset, window)
+            if how == "smooth" and not is_axis_aligned:
+                piece = _resample_bilinear(file, dataset, window)
             else:
                 piece = resample(file, dataset, bands, window, shift_m, how == "highest")
             if piece is not None:
@@ -122,7 +124,7 @@ class _Taps(NamedTuple):
     shares: np.ndarray
 
 
-def along_axes(
+def _resample_along_axes(
     file: RasterFile,
     dataset: DatasetReader,
     bands: Sequence[int],
@@ -220,7 +222,7 @@ def _largest(values: np.ndarray, taps: _Taps, axis: int) -> np.ndarray:
     return largest
 
 
-def by_probes(
+def _resample_by_points(
     file: RasterFile,
     dataset: DatasetReader,
     bands: Sequence[int],
@@ -241,13 +243,13 @@ def by_probes(
     if (low > high).any():
         return None
     values, holes = file.pixels(dataset, bands, window_around(*np.column_stack([low, high])))
-    # A rim of NaN answers the probes that fall outside the file.
+    # A rim of NaN answers the points that fall outside the file.
     padded = np.pad(
         as_float(values, holes, np.nan), [(0, 0), (1, 1), (1, 1)], constant_values=np.nan
     )
-    probes = math.ceil(cell_m / file.pixel_m - 1e-3) + (0 if highest else 1)
-    probes = min(max(probes, 1), _MOST_PROBES)
-    steps = (np.arange(probes) + 0.5) / probes - 0.5
+    points = math.ceil(cell_m / file.pixel_m - 1e-3) + (0 if highest else 1)
+    points = min(max(points, 1), _MOST_POINTS_A_SIDE)
+    steps = (np.arange(points) + 0.5) / points - 0.5
     result = np.full((len(bands), *grid.shape), np.nan if highest else 0, np.float32)
     hits = np.zeros(grid.shape, np.float32)
     for down in steps:
@@ -260,7 +262,7 @@ def by_probes(
             (np.fmax if highest else np.add)(result, found, out=result, where=hit)
     if highest:
         return Piece(grid, result, hits > 0)
-    return Piece(grid, result / np.maximum(hits, 1), hits / probes**2)
+    return Piece(grid, result / np.maximum(hits, 1), hits / points**2)
 
 
 def pixel_positions(file: RasterFile, grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -278,7 +280,7 @@ def pixel_positions(file: RasterFile, grid: Grid, x: np.ndarray, y: np.ndarray) 
     return np.stack([a * y - d * x, e * x - b * y]) / (a * e - b * d)
 
 
-def between_pixels(file: RasterFile, dataset: DatasetReader, grid: Grid) -> Piece | None:
+def _resample_bilinear(file: RasterFile, dataset: DatasetReader, grid: Grid) -> Piece | None:
     """The first band at each cell's centre, from those of the four pixels around that have data."""
     at = pixel_positions(file, grid, *grid.centres(*np.indices(grid.shape))) - 0.5
     first = np.floor(at).astype(np.int64)

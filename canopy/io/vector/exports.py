@@ -17,7 +17,7 @@ from pyproj import CRS, Transformer
 
 from canopy.core.errors import warn
 from canopy.core.process import ignoring_warnings
-from canopy.files.atomic import whole_file
+from canopy.files.atomic import atomic_write
 from canopy.io.vector.arrow import geo_metadata
 from canopy.io.vector.layer_reader import Layer
 from canopy.io.vector.ogr import ogr_path
@@ -39,7 +39,7 @@ def export_layers(layers: Iterable[Layer], suffix: str, path_for: Callable[[str]
     """Write `crowns.shp`, `treetops.shp` and so on, each where `path_for` says."""
     for layer in layers:
         if (layer.name, suffix) != ("treetops", "csv"):  # it would repeat crowns.csv
-            with whole_file(path_for(f"{layer.name}.{suffix}")) as draft:
+            with atomic_write(path_for(f"{layer.name}.{suffix}")) as draft:
                 _WRITERS[suffix](layer, draft)
 
 

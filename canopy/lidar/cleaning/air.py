@@ -17,25 +17,28 @@ LARGEST_RADIUS_M = 6
 _COLUMNS_AROUND = 18
 _LEAST_RADIUS_M = 2
 
-Verdict = Callable[[np.ndarray, np.ndarray], np.ndarray]
+VoxelTest = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+# Scattered noise
 _SQUARES_AROUND = 2
 _ALONE_SPAN_M = (-8, 4)  # A conifer's tip may stand far over its next return.
 _ALOFT_SPAN_M = (-20, 4)
 _CROWD_SPAN_M = (-2, 8)  # Noise over a canopy has little above it, and a steep crown has much.
-_MOORED_SPAN_M = (-3, 4)
+_NEAR_CROWD_SPAN_M = (-3, 4)
 _SHEET_SPAN_M, _LEAST_SHEET_M = (-1, 1), 5
 # Of lone returns in 60 by 60 m, and for each surveyed column there.
-_LEAST_LONERS, _LEAST_LONER_SHARE = 6, 0.002
+_LEAST_ISOLATED, _LEAST_ISOLATED_SHARE = 6, 0.002
 _LEAST_DEPTH_M = 60  # through which the noise is taken to be spread
 
-_REACH_M = 12
+# Wires
+_WIRE_REACH_M = 12
 _LEAST_HITS = 8  # of the 25 steps
 # Of the columns around, the share that is filled at the same level by one wire, and by several.
 _SINGLE_SHARE, _BUNDLE_SHARE = 0.2, 0.62
 _BUNDLE_WEIGHT = 0.55
 _CLEARANCE_M = 4
 
+# Fog
 _LEAST_OVERLYING_SHARE, _CLEAR_SHARE = 0.3, 0.9
 _LEAST_CHANCES, _LEAST_PAIRS = 40, 200
 # Of the neighbours of a column in the layer, the share that is in it too.
@@ -91,7 +94,9 @@ class Air:
         return sums
 
 
-def peel(voxels: Voxels, cells: np.ndarray, goes: Verdict, from_top: bool = True) -> np.ndarray:
+def trim_columns(
+    voxels: Voxels, cells: np.ndarray, goes: VoxelTest, from_top: bool = True
+) -> np.ndarray:
     """Take the end voxel off each column for as long as it `goes`. Returns the cell of each."""
     taken = [cells[:0]]
     while len(cells := cells[voxels.stop[cells] > voxels.first[cells]]):
@@ -124,31 +129,37 @@ def shifted(squares: np.ndarray, radius: int) -> list[np.ndarray]:
 
 
 class Scatter:
-    """What the returns as they came show of the noise in each square."""
+    """Returns scattered through the air and the earth, as from sunlight, rain or dust.
+
+    A return quite alone is left out anywhere. Many such returns show that a square is noisy, and
+    only there must every return be part of a crowd. So a clean survey keeps its tops and snags.
+    """
 
     def __init__(self, air: Air) -> None:
         voxels, cells = air.voxels, np.flatnonzero(air.voxels.occupied)
         self._air = air
         self._surveyed = _nearby(square_sums(voxels.occupied.reshape(voxels.rows, -1)))
-        self._thin = peel(
+        self._thin = trim_columns(
             voxels.copy(), cells, lambda at, z: air.count(at, z, _ALONE_SPAN_M, 5) < 5
         )
-        aloft = peel(voxels.copy(), np.unique(self._thin), partial(self._lone, span=_ALOFT_SPAN_M))
+        aloft = trim_columns(
+            voxels.copy(), np.unique(self._thin), partial(self._lone, span=_ALOFT_SPAN_M)
+        )
         self.is_noisy = self._are_many(aloft)
 
     def clear(self, voxels: Voxels, is_foggy: np.ndarray) -> None:
         """Take the noise off the tops of the columns."""
-        peel(voxels, np.unique(self._thin), partial(self._lone, span=_ALONE_SPAN_M))
+        trim_columns(voxels, np.unique(self._thin), partial(self._lone, span=_ALONE_SPAN_M))
         cells = np.flatnonzero(by_column(self.is_noisy | is_foggy))
         if not len(cells):
             return
         radii, depth_m = self._air.radii, _CROWD_SPAN_M[1] - _CROWD_SPAN_M[0] + 1
         cores = self._cores(voxels, cells, by_column(self._least_crowd(depth_m)))
 
-        def is_adrift(cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
-            return cores.count_near(cells, levels, _MOORED_SPAN_M, radii[cells] - 1, 1) == 0
+        def is_far_from_crowd(cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
+            return cores.count_near(cells, levels, _NEAR_CROWD_SPAN_M, radii[cells] - 1, 1) == 0
 
-        peel(voxels, cells, is_adrift)
+        trim_columns(voxels, cells, is_far_from_crowd)
 
     def clear_underground(self, voxels: Voxels) -> None:
         if not self.is_noisy.any():
@@ -161,7 +172,7 @@ class Scatter:
             return air.voxels.count_near(cells, levels, _SHEET_SPAN_M, radii, least) < least
 
         cells = np.flatnonzero(by_column(self.is_noisy & self._goes_underground()))
-        peel(voxels, cells, is_buried, from_top=False)
+        trim_columns(voxels, cells, is_buried, from_top=False)
 
     def _lone(self, cells: np.ndarray, levels: np.ndarray, span: tuple[int, int]) -> np.ndarray:
         """With nothing near it, but something under it: bare ground in a void is no noise."""
@@ -176,7 +187,7 @@ class Scatter:
         return self._are_many(cells[air.count(cells, bottoms, (-30_000, 15), 2) < 2])
 
     def _are_many(self, cells: np.ndarray) -> np.ndarray:
-        least = np.maximum(_LEAST_LONERS, _LEAST_LONER_SHARE * self._surveyed)
+        least = np.maximum(_LEAST_ISOLATED, _LEAST_ISOLATED_SHARE * self._surveyed)
         return _nearby(self._air.sums(cells)) >= least
 
     def _least_crowd(self, depth_m: int) -> np.ndarray:
@@ -208,12 +219,12 @@ def clear_wires(air: Air, voxels: Voxels) -> np.ndarray:
     levels, weights = np.zeros(shape, np.int16), np.zeros(shape, np.float32)
     levels.flat[cells] = tops = voxels.levels[voxels.stop[cells] - 1]
     weights.flat[cells] = _thinness(air, cells, tops)
-    on_run = on_straight_runs(levels, weights, _REACH_M, _LEAST_HITS)
+    on_run = on_straight_runs(levels, weights, _WIRE_REACH_M, _LEAST_HITS)
     if not on_run.any():
         return cells[:0]
     # Conductors hang side by side, and one over another.
     cells = np.flatnonzero(dilate_octagon(on_run, 1) > 0)
-    return peel(voxels, cells, lambda at, levels: _thinness(air, at, levels, air_m=2) > 0)
+    return trim_columns(voxels, cells, lambda at, levels: _thinness(air, at, levels, air_m=2) > 0)
 
 
 def _thinness(air: Air, cells: np.ndarray, levels: np.ndarray, air_m: int = 3) -> np.ndarray:
@@ -236,7 +247,12 @@ def _thinness(air: Air, cells: np.ndarray, levels: np.ndarray, air_m: int = 3) -
 
 
 class Fog:
-    """The layers of fog over each square. `is_dense` marks those too thick to pass for noise."""
+    """The layers of fog over each square. `is_dense` marks those too thick to pass for noise.
+
+    Fog floats over empty air. So does many a real canopy, where no pulse hits a stem. But its top
+    is nearly level between neighbouring columns and differs between distant ones, while fog is
+    alike at every distance.
+    """
 
     def __init__(self, air: Air) -> None:
         self._air, radii = air, air.of_squares(air.radii)
@@ -268,7 +284,7 @@ class Fog:
             )
             return (levels > cuts[cells]) & (levels <= tops[cells]) & (is_dense[cells] | ~is_crown)
 
-        peel(voxels, cells, is_fog)
+        trim_columns(voxels, cells, is_fog)
 
 
 def _verdicts(strata: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

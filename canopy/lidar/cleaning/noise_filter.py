@@ -16,8 +16,8 @@ from canopy.lidar.cleaning.air import SQUARE_M, Air, Fog, Scatter, by_column, cl
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import SIGNS, ReturnGrids, grid_returns, has_class, voxel_bands
 
-# One dirty column: its place on the map's lattice of 1 m cells, and the levels that are kept.
-# Where dirt `hides` much of what is under it, the points are gridded again without it.
+# One noisy column: its place on the map's lattice of 1 m cells, and the levels that are kept.
+# Where noise `hides` much of what is under it, the points are gridded again without it.
 LIMIT = np.dtype(
     [("place", "i8"), ("floor", "i2"), ("ceiling", "i2"), ("hides", "?"), ("wired", "?")]
 )
@@ -25,7 +25,7 @@ _REACH_M = 5 * SQUARE_M
 _NO_LIMIT_M = 32_000
 
 
-def sieve_grid(tile: Grid) -> Grid:
+def noise_filter_grid(tile: Grid) -> Grid:
     """The 1 m grid, of whole squares, whose voxels decide a tile's limits."""
     squares = Grid.covering(tile.bounds.padded(_REACH_M), SQUARE_M, tile.frame)
     return Grid.covering(squares.bounds, 1.0, tile.frame)
@@ -34,8 +34,8 @@ def sieve_grid(tile: Grid) -> Grid:
 def find_limits(
     bands: Iterable[tuple[int, np.ndarray]], tile: Grid, options: LidarOptions
 ) -> tuple[np.ndarray, Counter[str]]:
-    """The dirty columns of a 1 m tile, from bands on its `sieve_grid`, and the voxels left out."""
-    grid = sieve_grid(tile)
+    """The noisy columns of a 1 m tile, and the voxels left out. Bands are on its wider grid."""
+    grid = noise_filter_grid(tile)
     air = Air.of(Voxels.of(bands, grid.shape))
     whole, left, counts = air.voxels, air.voxels.copy(), Counter[str]()
     on_tile = Raster(np.ones(tile.shape, bool), tile).on(grid, False).values.ravel()
@@ -78,32 +78,32 @@ def find_limits(
 
 
 @dataclass(frozen=True, eq=False)
-class Sieve:
-    """Limits in the order of their places, which take the dirt out of points or of layers."""
+class NoiseFilter:
+    """Limits in the order of their places, which take the noise out of points or of layers."""
 
     limits: np.ndarray
 
     @classmethod
-    def of(cls, parts: Iterable[np.ndarray]) -> "Sieve":
+    def of(cls, parts: Iterable[np.ndarray]) -> "NoiseFilter":
         limits = np.concatenate([np.zeros(0, LIMIT), *parts])
         return cls(limits[np.argsort(limits["place"])])
 
-    def hiding(self) -> "Sieve":
-        return Sieve(self.limits[self.limits["hides"]])
+    def hiding(self) -> "NoiseFilter":
+        return NoiseFilter(self.limits[self.limits["hides"]])
 
     def withhold(self, cloud: PointCloud, options: LidarOptions) -> PointCloud:
-        """The cloud with its dirt withheld. The vendor's ground stays."""
-        is_dirt = self._stops(cloud.x, cloud.y, cloud.z)
-        is_dirt &= ~has_class(cloud.classification, list(options.ground_classes))
-        return replace(cloud, withheld=cloud.withheld | is_dirt)
+        """The cloud with its noise withheld. The vendor's ground stays."""
+        is_noise = self._is_noise(cloud.x, cloud.y, cloud.z)
+        is_noise &= ~has_class(cloud.classification, list(options.ground_classes))
+        return replace(cloud, withheld=cloud.withheld | is_noise)
 
-    def sifted(self, grids: ReturnGrids) -> ReturnGrids:
-        """The layers, changed in place to lose their dirty returns, and one of where wires hang."""
+    def without_noise(self, grids: ReturnGrids) -> ReturnGrids:
+        """The layers, changed in place to lose their noisy returns, and one of where wires hang."""
         if not len(self.limits):
             return grids
         rows, cols = _row_and_col(self.limits["place"])
         for name in grids.keys() & SIGNS.keys() - {"ground"}:
-            self._sift(grids[name], SIGNS[name], rows, cols)
+            self._empty_noisy_cells(grids[name], SIGNS[name], rows, cols)
         grid = grids["lowest"].grid
         rows, cols = rows - grid.first_row, cols - grid.first_col
         wired = self.limits["wired"] & grid.holds(rows, cols)
@@ -111,7 +111,9 @@ class Sieve:
         wires[rows[wired], cols[wired]] = self.limits["ceiling"][wired] + 1
         return grids | {"wires": Raster(wires, grid)}
 
-    def _sift(self, layer: Raster, sign: int, rows: np.ndarray, cols: np.ndarray) -> None:
+    def _empty_noisy_cells(
+        self, layer: Raster, sign: int, rows: np.ndarray, cols: np.ndarray
+    ) -> None:
         grid = layer.grid
         north, west = grid.cells_at(cols, -rows)
         for down, across in np.ndindex(*[int(np.ceil(1 / grid.cell_m)) + 1] * 2):
@@ -120,10 +122,10 @@ class Sieve:
             z, south, east, _ = unpack(layer.values[cells], sign)
             # A return on a column's border may have been rounded to just outside it.
             x, y = grid.centres(cells[0] + (south - 0.4995), cells[1] + (east - 0.4995))
-            is_dirt = self._stops(x, y, z)
-            layer.values[cells[0][is_dirt], cells[1][is_dirt]] = EMPTY
+            is_noise = self._is_noise(x, y, z)
+            layer.values[cells[0][is_noise], cells[1][is_noise]] = EMPTY
 
-    def _stops(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _is_noise(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         if not len(self.limits):
             return np.zeros(len(x), bool)
         rows, cols, levels = (np.floor(np.float64(v) + 0.5 / STEPS) for v in (-y, x, z))
@@ -144,17 +146,21 @@ def clean_grids(
         return grids, counts
     tile = grids["lowest"].grid.padded(1)
     layers = voxel_bands(grids).items()
-    bands = ((band, grids.pop(name).on(sieve_grid(tile), EMPTY).values) for band, name in layers)
+    bands = (
+        (band, grids.pop(name).on(noise_filter_grid(tile), EMPTY).values) for band, name in layers
+    )
     limits, lost = find_limits(bands, tile, options)
-    sieve = Sieve.of([limits])
+    noise_filter = NoiseFilter.of([limits])
     if limits["hides"].any():
-        warn_of_dirt(lost)
-        again, _ = grid_returns(sieve.hiding().withhold(cloud, options), options, resolution_m)
+        warn_of_noise(lost)
+        again, _ = grid_returns(
+            noise_filter.hiding().withhold(cloud, options), options, resolution_m
+        )
         grids = {name: again[name].on(layer.grid, EMPTY) for name, layer in grids.items()}
-    return sieve.sifted(grids), counts + lost
+    return noise_filter.without_noise(grids), counts + lost
 
 
-def warn_of_dirt(counts: Counter[str]) -> None:
+def warn_of_noise(counts: Counter[str]) -> None:
     warn(
         f"The cloud holds unflagged noise or fog, in {counts['scatter_m3'] + counts['fog_m3']:,} "
         "cubic metres, which was left out. If that was real, check --z-unit, or use "

@@ -1,4 +1,8 @@
-"""Which cells' highest returns come from roofs and towers, and not from the trees around them."""
+"""Which cells' highest returns come from roofs and towers, and not from the trees around them.
+
+Roofs and bridge decks are flat faces above the ground that no pulse passes through. They are sought
+among the lowest returns, so a roof shows under a tree that overhangs it.
+"""
 
 import math
 from typing import NamedTuple

@@ -8,7 +8,6 @@ import numpy as np
 
 from canopy.core.errors import warn
 from canopy.core.grid import Grid
-from canopy.core.points import PointCloud
 from canopy.core.raster import Raster
 from canopy.kernels.distance import fill_nearest
 from canopy.kernels.morphology import opening
@@ -19,20 +18,15 @@ from canopy.lidar.ground.dem import (
     KRIGING_REACH_M,
     Variogram,
     kriged_terrain,
-    surface_at,
 )
 from canopy.lidar.ground.noise import PIT_REACH_M, find_pits
 from canopy.lidar.heights.flown_land import WIDEST_LAKE_M
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.lidar.lidar_plan import LidarPlan
 from canopy.lidar.returns import (
-    NOISE_CLASSES,
     PREFERRED,
-    STRUCTURE_CLASSES,
     TERRAIN_CELL_M,
     ReturnGrids,
     Returns,
-    has_class,
 )
 
 CHEN_TOLERANCE_M = 0.5
@@ -60,9 +54,6 @@ _EVEN_M, _SPARSE_EVEN_M = 0.08, 0.3
 _FARTHEST_GROUND_M = 20
 _MOST_HIDDEN_SHARE = 0.25
 _LEAST_CELLS = 300
-
-_TOLERANCE_M = 0.4
-_TOLERANCE_PER_SLOPE_M = 1.25
 
 
 def filter_ground(lowest: Returns, options: LidarOptions) -> Returns:
@@ -213,7 +204,7 @@ def _unclassified(lowest: Returns, vendor: Returns) -> np.ndarray:
     return lowest.present & ~np.isnan(dilate_octagon(far.z, _UNCLASSIFIED_RADIUS_M))
 
 
-def doubt_hidden_ground(
+def warn_if_ground_hidden(
     samples: Sequence[ReturnGrids], grounds: Sequence[Returns], is_dense: bool
 ) -> None:
     """Warn if no pulse passes through the canopy, and much of it is far from open ground."""
@@ -221,7 +212,10 @@ def doubt_hidden_ground(
         Returns.of(grids, "lowest", g.grid) for grids, g in zip(samples, grounds, strict=True)
     ]
     cells = sum(np.count_nonzero(each.present) for each in lowest)
-    if cells < _LEAST_CELLS or sum(map(_pierced, samples, lowest)) > _LEAST_PIERCED_SHARE * cells:
+    if (
+        cells < _LEAST_CELLS
+        or sum(map(_count_penetrations, samples, lowest)) > _LEAST_PIERCED_SHARE * cells
+    ):
         return
     even_m = _EVEN_M if is_dense else _SPARSE_EVEN_M
     hidden = sum(
@@ -235,7 +229,7 @@ def doubt_hidden_ground(
         )
 
 
-def _pierced(grids: ReturnGrids, lowest: Returns) -> int:
+def _count_penetrations(grids: ReturnGrids, lowest: Returns) -> int:
     grid = grids["highest"].grid
     highest = Returns.of(grids, "highest", grid)
     roof = erode_octagon(highest.z, max(1, round(1 / grid.cell_m)))
@@ -251,29 +245,3 @@ def _near_open_ground(ground: Returns, even_m: float) -> np.ndarray:
     roughest_m = dilate_octagon(np.maximum(np.abs(planes.rise), planes.scatter), 2)
     is_open = ground.present & (roughest_m < even_m)
     return ~np.isnan(dilate_octagon(ground.only(is_open).z, _FARTHEST_GROUND_M))
-
-
-def heights_above(cloud: PointCloud, dem: Raster) -> np.ndarray:
-    """Each return's height over the DEM in metres, or NaN where the DEM has no value."""
-    return cloud.z - surface_at(dem, cloud.x, cloud.y)
-
-
-def classify_ground(cloud: PointCloud, dem: Raster, plan: LidarPlan) -> np.ndarray:
-    """Last returns within 0.5 m of the DEM (Chen et al. 2006).
-
-    The default filter allows 0.4 m, and more on slopes (Pingel, Clarke and McBride 2013). Noise,
-    structures and withheld points are never ground.
-    """
-    tolerance_m: float | np.ndarray = CHEN_TOLERANCE_M
-    if plan.options.ground_filter != "chen":
-        tolerance_m = _TOLERANCE_M + _TOLERANCE_PER_SLOPE_M * _slope_at(dem, cloud.x, cloud.y)
-    eligible = cloud.is_last & ~cloud.withheld
-    eligible &= ~has_class(cloud.classification, NOISE_CLASSES + STRUCTURE_CLASSES)
-    return eligible & (np.abs(heights_above(cloud, dem)) < tolerance_m)
-
-
-def _slope_at(dem: Raster, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The rise over one metre, centred on each position."""
-    eastward = surface_at(dem, x + 0.5, y) - surface_at(dem, x - 0.5, y)
-    northward = surface_at(dem, x, y + 0.5) - surface_at(dem, x, y - 0.5)
-    return np.nan_to_num(np.hypot(eastward, northward))

@@ -31,11 +31,11 @@ _PIT_SHARE = 0.08
 _SMOOTH_M = 0.4
 _LEAST_WITNESSES = 10
 # Deeper than the ground lies under the lowest returns of any canopy, as where z is 0 for "missing".
-_ABYSS_M = 60.0
+_DEEP_PIT_M = 60.0
 _ABYSS_SHARE = 0.25
 
 
-def find_birds(highest: Returns, heights: np.ndarray) -> np.ndarray:
+def find_high_noise(highest: Returns, heights: np.ndarray) -> np.ndarray:
     """The cells whose highest return floats free. `heights` are above the terrain."""
     radius = max(1, int(_RADIUS_M / highest.grid.cell_m))
     birds = np.zeros(heights.shape, bool)
@@ -77,7 +77,7 @@ def find_pits(lowest: Returns) -> np.ndarray:
         few = near <= 1 + _PIT_SHARE * count_above(smooth, cells, -np.inf, _RADIUS_M)
         witnessed = count_above(z, cells, -np.inf, _RADIUS_M) > _LEAST_WITNESSES
         depth.flat[cells[few & witnessed]] = np.nan
-    depth.flat[_abysses(z)] = np.nan
+    depth.flat[_deep_pits(z)] = np.nan
     return lowest.present & np.isnan(depth)
 
 
@@ -90,9 +90,9 @@ def _smooth_around(lowest: Returns, cells: np.ndarray) -> np.ndarray:
     return np.where(np.maximum(np.abs(planes.rise), planes.scatter) < _SMOOTH_M, z, np.nan)
 
 
-def _abysses(z: np.ndarray) -> np.ndarray:
+def _deep_pits(z: np.ndarray) -> np.ndarray:
     """The flat indices of the cells that lie far under most of those around them."""
-    cells = np.flatnonzero(z < dilate_octagon(z, _SMOOTH_RADIUS_M) - _ABYSS_M)
-    above = count_above(z, cells, z.ravel()[cells] + _ABYSS_M, _RADIUS_M)
+    cells = np.flatnonzero(z < dilate_octagon(z, _SMOOTH_RADIUS_M) - _DEEP_PIT_M)
+    above = count_above(z, cells, z.ravel()[cells] + _DEEP_PIT_M, _RADIUS_M)
     around = count_above(z, cells, -np.inf, _RADIUS_M)
     return cells[(above >= (1 - _ABYSS_SHARE) * around) & (around > _LEAST_WITNESSES)]

@@ -13,7 +13,7 @@ from canopy.core.raster import Raster
 from canopy.lidar.cleaning.structures import find_roofs, find_towers
 from canopy.lidar.ground.dem import surface_on, terrain_grid
 from canopy.lidar.ground.ground_filters import Ground, find_ground, terrain_surface
-from canopy.lidar.ground.noise import find_birds
+from canopy.lidar.ground.noise import find_high_noise
 from canopy.lidar.heights.chm import canopy_surface, chm_reach_m
 from canopy.lidar.heights.cliffs import off_cliffs
 from canopy.lidar.heights.flown_land import covered_cells, enclosed_cells, footprint_reach_m
@@ -73,7 +73,7 @@ def height_models(
     if plan.ground != "normalized":
         known = Raster(ground.returns.z, ground.returns.grid) if ground else terrain
         heights = off_cliffs(highest, heights, known)
-    lost = {"birds": find_birds(highest, heights)}
+    lost = {"birds": find_high_noise(highest, heights)}
     heights[lost["birds"]] = np.nan
     if not plan.options.keep_structures:
         lost["roof_cells"] = find_roofs(grids, terrain, highest, heights, plan.is_skin)

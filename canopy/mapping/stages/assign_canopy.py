@@ -11,14 +11,14 @@ from canopy.mapping.stages.claim_crowns import CROWN_HEIGHT
 from canopy.mapping.stages.scenes import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count, keep_higher
+from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count, keep_higher
 
 
 def assign_canopy(run: Run, scenes: Scenes, trees: Trees) -> Trees:
     tiles = trees.claims.tiles
     work = partial(_assign_tile, scenes, trees)
     stores = run.tasks("assign", work, by_position(tiles), cell_count(tiles))
-    return replace(trees, assigned=Shelf.of(stores, [tile.bounds for tile in tiles]))
+    return replace(trees, assigned=TileStore.of(stores, [tile.bounds for tile in tiles]))
 
 
 def _assign_tile(scenes: Scenes, trees: Trees, tile: Grid, store: StoreWriter) -> None:

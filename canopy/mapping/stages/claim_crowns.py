@@ -18,7 +18,7 @@ from canopy.mapping.stages.scenes import Scenes, cells_of_tops, surveyed
 from canopy.mapping.stages.step_grids import save_steps
 from canopy.segment.given_tops import with_own_outlines
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
+from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
 from canopy.survey.tiling import require_tiles_fit
 
 UNWANTED = "unwanted"
@@ -31,7 +31,7 @@ class Claims:
 
     tiles: list[Grid]
     windows: list[Grid]
-    shelf: Shelf
+    shelf: TileStore
 
 
 def claim_crowns(
@@ -52,7 +52,7 @@ def claim_crowns(
     work = partial(_claim_tile, scenes, methods, halo_m, with_steps, keeps_unwanted)
     stores = run.tasks("crowns", work, by_position(tiles), cell_count(tiles))
     windows = [scenes.around(tile, halo_m) for tile in tiles]
-    return Claims(tiles, windows, Shelf.of(stores, [window.bounds for window in windows]))
+    return Claims(tiles, windows, TileStore.of(stores, [window.bounds for window in windows]))
 
 
 def _claim_tile(

@@ -9,7 +9,7 @@ import numpy as np
 from canopy.core.grid import Bounds, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSurvey
-from canopy.lidar.cleaning.noise_filter import find_limits, sieve_grid, warn_of_dirt
+from canopy.lidar.cleaning.noise_filter import find_limits, noise_filter_grid, warn_of_noise
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import EMPTY, TERRAIN_CELL_M, voxel_layer
 from canopy.mapping.settings import SurveyOptions
@@ -22,7 +22,7 @@ from canopy.mapping.stages.read_returns import (
     sieve_for,
 )
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
+from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
 from canopy.survey.tiling import Footprint
 from canopy.survey.workspace import READING
 
@@ -72,15 +72,15 @@ def _sieved(run: Run, returns: Returns, options: SurveyOptions) -> tuple[Returns
         dirty |= {store: tile.bounds} if notes["counts"] else {}
         hidden += [tile.bounds] if notes["hides"] else []
     if hidden:
-        warn_of_dirt(counts)
-    limits = Shelf.of(dirty, list(dirty.values()))
+        warn_of_noise(counts)
+    limits = TileStore.of(dirty, list(dirty.values()))
     return replace(returns, limits=limits, counts=returns.counts + counts), hidden
 
 
 def _sieve_tile(
-    shelf: Shelf, bands: list[list[int]], options: LidarOptions, tile: Grid, store: StoreWriter
+    shelf: TileStore, bands: list[list[int]], options: LidarOptions, tile: Grid, store: StoreWriter
 ) -> None:
-    grid = sieve_grid(tile)
+    grid = noise_filter_grid(tile)
     near = sorted({band for place in shelf.meeting(grid.bounds) for band in bands[place]})
     words = (shelf.read(voxel_layer(band), grid, np.int64(EMPTY), _united).values for band in near)
     limits, counts = find_limits(zip(near, words, strict=True), tile, options)
@@ -92,5 +92,5 @@ def _united(target: np.ndarray, source: np.ndarray) -> None:
     target |= source
 
 
-def _uncovered(limits: Shelf, options: LidarOptions, cloud: PointCloud) -> PointCloud:
+def _uncovered(limits: TileStore, options: LidarOptions, cloud: PointCloud) -> PointCloud:
     return sieve_for(limits, cloud).hiding().withhold(cloud, options)

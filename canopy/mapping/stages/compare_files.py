@@ -15,7 +15,7 @@ from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.returns import TERRAIN_CELL_M, ReturnGrids
 from canopy.mapping.stages.read_returns import Returns
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, StoreWriter
+from canopy.survey.store import StoreWriter, TileStore
 
 _WINDOW_M = 100.0
 _MOST_WINDOWS = 4
@@ -97,7 +97,7 @@ def _windows(shared: Bounds) -> Iterator[Bounds]:
 
 def _offset(returns: Returns, one: int, other: int, window: Bounds) -> Offset | None:
     def layers(place: int) -> ReturnGrids:
-        shelf = Shelf.of([returns.shelf.stores[place]], [window])
+        shelf = TileStore.of([returns.shelf.stores[place]], [window])
         return replace(returns, shelf=shelf).read(window)
 
     return offset_between(layers(one), layers(other), Grid.covering(window, TERRAIN_CELL_M))

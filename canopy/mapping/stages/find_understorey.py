@@ -20,7 +20,7 @@ from canopy.mapping.stages.claim_crowns import UNWANTED, load_table
 from canopy.mapping.stages.scenes import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees, tile_bands
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count
+from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 
 _LEAST_CANOPY_M = 8.0
 _LEAST_DEEP_PULSES_PER_M2 = 1.0
@@ -35,7 +35,7 @@ class Understorey:
 
     scenes: Scenes
     trees: Trees
-    shelf: Shelf
+    shelf: TileStore
     deep_pulses_per_m2: float | None
 
     def found(self, place: int) -> np.ndarray:
@@ -76,7 +76,7 @@ def find_understorey(run: Run, scenes: Scenes, trees: Trees, returns: ReturnShel
                 store.add_array("found", part[np.argsort(part[:, 4], kind="stable")])
                 store.add_array("canopy", searched[place].array("canopy"))
     seen = sum((Counter(store.notes()["seen"]) for store in searched), Counter[str]())
-    shelf = Shelf.of(numbered, [tile.bounds for tile in tiles])
+    shelf = TileStore.of(numbered, [tile.bounds for tile in tiles])
     return Understorey(scenes, trees, shelf, _judged(seen, tiles[0].cell_m))
 
 
@@ -99,7 +99,7 @@ def _search_tile(
 ) -> None:
     tile = trees.claims.tiles[place]
     searched = scenes.around(tile, hidden_tops.RIVAL_REACH_M)
-    near = Shelf.of(trees.shelf.stores, [each.bounds for each in trees.claims.tiles])
+    near = TileStore.of(trees.shelf.stores, [each.bounds for each in trees.claims.tiles])
     canopy = {
         other: _canopy_rows(trees, other) for other in near.meeting(searched.bounds.padded(REACH_M))
     }

@@ -12,7 +12,7 @@ from canopy.inventory.packed_returns import snapped
 from canopy.io.points import PointSource, PointSurvey
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
-from canopy.lidar.ground.ground_filters import classify_ground
+from canopy.lidar.ground.point_classes import classify_ground
 from canopy.mapping.stages.model_heights import Heights
 from canopy.mapping.stages.tree_returns import by_window, tree_returns
 from canopy.survey.staged_run import Run

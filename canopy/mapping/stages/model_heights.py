@@ -18,7 +18,7 @@ from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.check_terrain import check_returns
 from canopy.mapping.stages.read_returns import Returns, sieve_for
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, StoreWriter, by_position, cell_count
+from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 from canopy.survey.tiling import Footprint, require_tiles_fit
 
 _SAMPLE_CELL_M = 1.0
@@ -28,9 +28,9 @@ _SAMPLE_CELL_M = 1.0
 class Heights:
     plan: LidarPlan
     tiles: list[Grid]
-    shelf: Shelf
+    shelf: TileStore
     counts: Counter[str]
-    limits: Shelf
+    limits: TileStore
 
     def cleaned(self, cloud: PointCloud) -> PointCloud:
         """A chunk of the survey, with `withheld` set on all that the filters left out."""
@@ -72,7 +72,7 @@ def model_heights(
     work = partial(_model_tile, outlined, plan, terrain)
     stores = run.tasks("heights", work, by_position(tiles), cell_count(tiles))
     counts = sum((Counter(store.notes()["counts"]) for store in stores), Counter[str]())
-    shelf = Shelf.of(stores, [tile.bounds for tile in tiles])
+    shelf = TileStore.of(stores, [tile.bounds for tile in tiles])
     return Heights(plan, tiles, shelf, counts, returns.limits)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from canopy.coordinates.crs import describe, geopackage_crs
-from canopy.coordinates.map_frame import doubt_distortion
+from canopy.coordinates.map_frame import warn_if_distorted
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.core.method import Scene
@@ -195,6 +195,6 @@ def _footprint_used(
         warn(f"{sources.paths['points'][0]} has no usable points, so there are no trees.")
         used = Footprint((Bounds(0, 0, 1, 1),), frame)
     else:
-        doubt_distortion(frame, used.bounds)
+        warn_if_distorted(frame, used.bounds)
     _where_all_layers_are(used, sources)
     return used

@@ -14,7 +14,7 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource, PointSurvey
 from canopy.kernels.runtime import read_ahead, thread_count
-from canopy.lidar.cleaning.noise_filter import Sieve
+from canopy.lidar.cleaning.noise_filter import NoiseFilter
 from canopy.lidar.returns import (
     EMPTY,
     TERRAIN_CELL_M,
@@ -26,7 +26,7 @@ from canopy.lidar.returns import (
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.stray_points import find_strays
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, Store, StoreWriter, keep_higher
+from canopy.survey.store import Store, StoreWriter, TileStore, keep_higher
 from canopy.survey.tiling import Footprint, joined
 from canopy.survey.workspace import READING, digest, stamp
 
@@ -41,17 +41,17 @@ class Returns:
     """The gridded returns of a survey. `gaps` gives the fault of each file left out.
 
     `owners` gives each patch's store by its place on the shelf, and `bands` each store's bands of
-    voxels. `limits` holds what is to be sifted out.
+    voxels. `limits` holds what is to be without_noise out.
     """
 
-    shelf: Shelf
+    shelf: TileStore
     cells_m: dict[str, float]
     footprint: Footprint
     counts: Counter[str]
     gaps: dict[Path, str]
     owners: np.ndarray
     bands: list[list[int]]
-    limits: Shelf
+    limits: TileStore
 
     def read(self, bounds: Bounds) -> ReturnGrids:
         empty = np.int64(EMPTY)
@@ -62,18 +62,18 @@ class Returns:
             for layer, cell_m in self.cells_m.items()
         }
         margin_m = max(self.cells_m.values())
-        return _sieve_within(self.limits, bounds.padded(margin_m)).sifted(grids)
+        return _sieve_within(self.limits, bounds.padded(margin_m)).without_noise(grids)
 
 
-def sieve_for(limits: Shelf, cloud: PointCloud) -> Sieve:
+def sieve_for(limits: TileStore, cloud: PointCloud) -> NoiseFilter:
     if not len(cloud):
-        return Sieve.of([])
+        return NoiseFilter.of([])
     return _sieve_within(limits, Bounds(cloud.x.min(), cloud.y.min(), cloud.x.max(), cloud.y.max()))
 
 
-def _sieve_within(limits: Shelf, bounds: Bounds) -> Sieve:
+def _sieve_within(limits: TileStore, bounds: Bounds) -> NoiseFilter:
     places = limits.meeting(bounds.padded(TERRAIN_CELL_M))
-    return Sieve.of(limits.stores[place].array("limits") for place in places)
+    return NoiseFilter.of(limits.stores[place].array("limits") for place in places)
 
 
 def named_parts(survey: PointSurvey) -> dict[str, PointSource]:
@@ -180,7 +180,7 @@ def _gather(
     cells_m = layer_cells_m(options.resolution_m)
     # Other layers have larger cells, and hold returns that the highest layer leaves out.
     margin_m = max(cells_m.values())
-    shelf = Shelf.of(kept, [reduce(Bounds.union, b).padded(margin_m) for b in kept.values()])
+    shelf = TileStore.of(kept, [reduce(Bounds.union, b).padded(margin_m) for b in kept.values()])
     footprint = Footprint(tuple(b for bounds in kept.values() for b in bounds), frame)
     owners = np.repeat(np.arange(len(kept)), [len(bounds) for bounds in kept.values()])
     return Returns(
@@ -191,7 +191,7 @@ def _gather(
         gaps,
         owners,
         [bands[store] for store in kept],
-        Shelf.of([], []),
+        TileStore.of([], []),
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
-from canopy.survey.store import Shelf, StoreWriter
+from canopy.survey.store import StoreWriter, TileStore
 
 _NO_DATA = {"uint8": 255, "float32": np.nan}
 
@@ -22,7 +22,7 @@ def save_steps(store: StoreWriter, steps: Mapping[str, Raster], seen: Raster, ti
         store.notes["steps"][name] = dtype
 
 
-def saved_steps(shelf: Shelf) -> dict[str, np.generic]:
+def saved_steps(shelf: TileStore) -> dict[str, np.generic]:
     """Each step's no-data value, which has its type, in the method's order."""
     types = shelf.stores[0].notes().get("steps", {})
     return {name: np.dtype(dtype).type(_NO_DATA[dtype]) for name, dtype in types.items()}

@@ -18,7 +18,7 @@ from canopy.core.trees import Crowns, TreeTable, Treetops
 from canopy.mapping.stages.claim_crowns import Claims, load_table, measure, save_table
 from canopy.mapping.stages.scenes import Scenes
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Shelf, Store, StoreWriter, by_position, cell_count
+from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
 
 _MOST_TREES = 2**32 - 1
 
@@ -32,8 +32,8 @@ class Trees:
 
     claims: Claims
     numbers: list[Store]
-    shelf: Shelf
-    assigned: Shelf | None = None
+    shelf: TileStore
+    assigned: TileStore | None = None
     measured: list[Store] | None = None
 
     def ids(self, grid: Grid) -> Raster:
@@ -66,7 +66,7 @@ def stitch(run: Run, scenes: Scenes, claims: Claims, methods: dict[str, Method])
     work = partial(_settle_tile, scenes, claims, numbers, methods)
     places = {key: place for place, key in enumerate(keys)}
     stores = run.tasks("stitch", work, places, cell_count(claims.tiles))
-    return Trees(claims, numbers, Shelf.of(stores, [tile.bounds for tile in claims.tiles]))
+    return Trees(claims, numbers, TileStore.of(stores, [tile.bounds for tile in claims.tiles]))
 
 
 def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from canopy.core.grid import Bounds, Grid
 from canopy.core.points import PointCloud
 from canopy.kernels.morphology import dilation
-from canopy.lidar.ground.ground_filters import heights_above
+from canopy.lidar.ground.point_classes import heights_above
 from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES, WATER_CLASS, has_class
 from canopy.mapping.stages.model_heights import Heights
 

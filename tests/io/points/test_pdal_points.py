@@ -15,10 +15,10 @@ from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Bounds
 from canopy.files.pipelines import stages_of
 from canopy.io.points.pdal_points import (
-    doubt_height_units,
     explain,
     limited_to,
     streaming_reader,
+    warn_if_heights_unconverted,
 )
 from canopy.io.points.rewrite import rewrite_points
 from canopy.mapping.map_trees import map_trees
@@ -220,7 +220,9 @@ def test_pdal_merges_two_files_and_changes_neither(pdal, tmp_path):
 def test_a_reprojection_that_leaves_heights_behind_is_warned_of(source, target, is_doubted):
     stages = [READER, {"type": "filters.reprojection", "out_srs": target}]
     with collecting_warnings() as messages:
-        doubt_height_units(Path("a.json"), stages, {"readers.las": {"srs": {"wkt": source}}})
+        warn_if_heights_unconverted(
+            Path("a.json"), stages, {"readers.las": {"srs": {"wkt": source}}}
+        )
     assert ("--z-unit" in "".join(messages)) == is_doubted
 
 
