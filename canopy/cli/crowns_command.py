@@ -103,10 +103,10 @@ def crowns(
     given = keywords(locals())
     with offering_resume(), showing_progress(quiet) as progress:
         result = canopy.map_trees(**given, progress=progress)
-    _print_summary(result)
+    _print_summary(result, Path(out))
 
 
-def _print_summary(result: "canopy.TreeMap") -> None:
+def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
     chosen = result.run["chosen"]
     print(
         f"{len(result):,} {'tree' if len(result) == 1 else 'trees'} by the method "
@@ -129,4 +129,4 @@ def _print_summary(result: "canopy.TreeMap") -> None:
         )
     for gap in result.run["gaps"]:
         print(f"A file was skipped, so the map has a gap: {gap['fault']}")
-    print(f"Open {trees_file(result.folder)} in QGIS, or see {result.folder / 'quicklook.png'}.")
+    print(f"Open {trees_file(out)} in QGIS, or see {out / 'quicklook.png'}.")

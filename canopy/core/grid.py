@@ -6,9 +6,12 @@ way in and back on the way out, so nothing else knows about feet.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from rasterio import Affine
 
 # An edge this close to a cell border, in cells, lies on it: 0.1 has no exact binary form.
 _SNAP_CELLS = 1e-4
@@ -88,6 +91,16 @@ class Grid:
             (self.first_col + self.cols) * self.cell_m,
             -self.first_row * self.cell_m,
         )
+
+    @property
+    def transform(self) -> "Affine":
+        """From a column and a row to x and y, in the frame's own units, as files have it."""
+        from rasterio import Affine
+
+        west, _, _, north, cell = (
+            m / self.frame.metres_per_unit for m in (*self.bounds, self.cell_m)
+        )
+        return Affine(cell, 0, west, 0, -cell, north)
 
     def window(self, row: int, col: int, rows: int, cols: int) -> "Grid":
         """The grid of the given size that starts at this grid's (row, col)."""

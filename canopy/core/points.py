@@ -13,6 +13,9 @@ class PointCloud:
 
     `x`, `y` and `z` are float64 metres and `classification` holds uint8 ASPRS codes. `is_last`
     and `withheld` are boolean; a return with no usable numbering counts as last.
+
+    `read_points` also fills `intensity`, `return_number` and `number_of_returns`, as the source has
+    them, with zeros where it has none. Mapping goes by `is_last`.
     """
 
     x: np.ndarray
@@ -22,6 +25,9 @@ class PointCloud:
     is_last: np.ndarray
     withheld: np.ndarray
     frame: Frame
+    intensity: np.ndarray | None = None
+    return_number: np.ndarray | None = None
+    number_of_returns: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.x)

@@ -4,16 +4,67 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from canopy.core.errors import InputError
+from canopy.core.errors import CanopyError, InputError
 from canopy.core.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pyproj import CRS
+    from rasterio import Affine
+    from rasterio.coords import BoundingBox
+    from xarray import DataArray
+
+
+class _Gridded:
+    """Where values lie, as other libraries expect it: in the units of the CRS."""
+
+    values: np.ndarray
+    grid: Grid
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype, copy=copy)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `values`."""
+        return self.values.shape
+
+    @property
+    def crs(self) -> "CRS | None":
+        """The horizontal CRS, or None where it is unknown."""
+        from pyproj import CRS
+
+        return None if self.grid.frame.wkt is None else CRS(self.grid.frame.wkt)
+
+    @property
+    def bounds(self) -> "BoundingBox":
+        """Left, bottom, right and top, in the units of the CRS."""
+        from rasterio.coords import BoundingBox
+
+        return BoundingBox(*(edge / self.grid.frame.metres_per_unit for edge in self.grid.bounds))
+
+    @property
+    def transform(self) -> "Affine":
+        """From a column and a row to x and y, in the units of the CRS."""
+        return self.grid.transform
+
+    def _data_array(self, bands: dict[str, list[str]]) -> "DataArray":
+        try:
+            from xarray import DataArray
+        except ImportError:
+            raise CanopyError("to_xarray needs xarray. Run pip install xarray.") from None
+        centres_m = self.grid.centres(np.arange(self.grid.rows), np.arange(self.grid.cols))
+        x, y = (axis / self.grid.frame.metres_per_unit for axis in centres_m)
+        array = DataArray(self.values, bands | {"y": y, "x": x}, (*bands, "y", "x"))
+        if (crs := self.crs) is not None:
+            array = array.assign_coords(spatial_ref=((), 0, {"crs_wkt": crs.to_wkt()}))
+        return array
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class Raster(_Gridded):
     """One value a cell, north row first. Surfaces are float32, with NaN for no data."""
 
     values: np.ndarray
@@ -25,6 +76,14 @@ class Raster:
 
     def with_values(self, values: np.ndarray) -> "Raster":
         return Raster(values, self.grid)
+
+    def to_xarray(self, unit: str | None = "m") -> "DataArray":
+        """A DataArray of the same values, with cell centres and a CRS that rioxarray reads.
+
+        `unit` is recorded for surfaces, so that heights are not taken for the feet of their CRS.
+        """
+        array = self._data_array({})
+        return array.assign_attrs(units=unit) if unit and self.values.dtype.kind == "f" else array
 
     def on(self, grid: Grid, fill: float = np.nan) -> "Raster":
         """Crop or pad to another grid of the same cell size."""
@@ -56,7 +115,7 @@ class Raster:
             style = {"cmap": "tab20", "vmin": 0, "vmax": 19} | style
         elif kind == "b":
             style = {"cmap": "gray", "vmin": 0, "vmax": 1} | style
-        west, south, east, north = np.divide(self.grid.bounds, self.grid.frame.metres_per_unit)
+        west, south, east, north = self.bounds
         style = {"interpolation": "nearest", "extent": (west, east, south, north)} | style
         picture = ax.imshow(values, **style)
         if kind == "f":
@@ -76,7 +135,7 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Image:
+class Image(_Gridded):
     """Float32 (band, row, column), scaled to about 0 to 1, with NaN in every band for no data."""
 
     values: np.ndarray
@@ -89,6 +148,10 @@ class Image:
 
     def with_values(self, values: np.ndarray) -> "Image":
         return Image(values, self.grid, self.bands)
+
+    def to_xarray(self) -> "DataArray":
+        """A DataArray of the same values, with named bands, cell centres and the CRS."""
+        return self._data_array({"band": list(self.names)})
 
     def on(self, grid: Grid) -> "Image":
         """Crop or pad to another grid of the same cell size."""

@@ -21,7 +21,7 @@ from canopy.lidar.ground.point_classes import classify_ground
 from canopy.lidar.heights import height_models as heights
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
-from canopy.mapping.layers_in_memory import AnyMask, cells_of, surface_of, tops_of
+from canopy.mapping.layers_in_memory import AnyMask, as_raster, cells_of, surface_of, tops_of
 from canopy.mapping.request import Request
 from canopy.mapping.settings import load_settings
 from canopy.mapping.stages.claim_crowns import crowns_on_terrain, measure
@@ -77,6 +77,7 @@ def find_crowns(
     points in map coordinates to grow crowns from. `mask` is where trees may be: a raster, an
     array or polygons. `min_height_m` is 2, or the preset's.
     """
+    chm, dem = as_raster(chm), as_raster(dem)
     grid = _layer(chm, image).grid
     request = Request(preset=preset, min_height_m=min_height_m)
     is_object = isinstance(method, Method)
@@ -153,8 +154,13 @@ def crown_table(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) 
 
 def _layer(chm: Raster | None, image: Image | None) -> Raster | Image:
     layer = image if chm is None else chm
-    if not isinstance(layer, Image if chm is None else Raster):
+    if layer is None:
         raise InputError("There is nothing to map. Give a CHM, or an image as image=.")
+    if not isinstance(layer, Image if chm is None else Raster):
+        raise InputError(
+            f"{'image' if chm is None else 'chm'} cannot be a {type(layer).__name__}. Give a CHM "
+            "from read_chm or raster_from_array, or an image from read_image as image=."
+        )
     return layer
 
 

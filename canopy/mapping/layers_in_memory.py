@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from canopy.coordinates.crs import (
     frame_of,
     in_degrees,
+    known_unit_m,
     looks_like_degrees,
     same_place,
     writable_wkt,
@@ -23,6 +24,7 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
+from canopy.io.raster.data_arrays import has_map_coordinates, placed_array
 from canopy.mapping.stages.scenes import cells_of_tops
 from canopy.mapping.user_masks import cells_inside
 
@@ -32,13 +34,36 @@ _FINEST_CELL = 1e-3  # As for files: a cell any finer is in degrees.
 
 
 def raster_from_array(
-    values: ArrayLike, cell_size: float, *, west: float = 0.0, north: float = 0.0, crs: Any = None
+    values: ArrayLike,
+    cell_size: float | None = None,
+    *,
+    west: float | None = None,
+    north: float | None = None,
+    crs: Any = None,
 ) -> Raster:
     """A raster of (row, column) values, north row first, with NaN or masked cells for no data.
 
     The cell size and the corner are in the units of `crs`, or metres. Heights must be metres.
     Degrees are refused. In a CRS such as Web Mercator, lengths and areas are the true ones.
+
+    The corner is (0, 0) unless given. An xarray DataArray with coordinates along x and y is turned
+    north up, and they and its CRS fill in what is not given.
     """
+    if has_map_coordinates(values):
+        placed = placed_array(values)
+        width, _, own_west, _, height, own_north = placed.transform[:6]
+        if cell_size is None and not math.isclose(width, -height, rel_tol=1e-6):
+            raise InputError(
+                f"The DataArray's cells are {width:g} by {-height:g}. Resample it to square cells."
+            )
+        if known_unit_m(placed.unit or "") not in (None, 1):
+            warn(f"The DataArray's units are {placed.unit}, and are taken as metres. Convert them.")
+        values = placed.values[0] if len(placed.values) == 1 else placed.values
+        cell_size, crs = width if cell_size is None else cell_size, crs or placed.crs
+        west, north = own_west if west is None else west, own_north if north is None else north
+    if cell_size is None:
+        raise InputError("The array has no coordinates along x and y. Give its cell_size.")
+    west, north = west or 0.0, north or 0.0
     array: Any = np.ma.asarray(values)
     if array.ndim != 2 or not array.size or array.dtype.kind not in "biuf":
         raise InputError(
@@ -77,9 +102,14 @@ def _frame_of_array(crs: Any, where: Bounds, cell_size: float) -> Frame:
     return frame
 
 
+def as_raster(layer: Any) -> Any:
+    """A DataArray with map coordinates as a `Raster`, and anything else as it is."""
+    return raster_from_array(layer) if has_map_coordinates(layer) else layer
+
+
 def surface_of(raster: Raster, grid: Grid | None = None) -> Raster:
     """The raster as float32. It must lie on `grid`, if one is given."""
-    if not isinstance(raster, Raster):
+    if not isinstance(raster := as_raster(raster), Raster):
         raise InputError(
             f"A Raster is needed, not {type(raster).__name__}. "
             "Make one with read_chm, illumination or raster_from_array."
@@ -108,7 +138,7 @@ def cells_of(mask: AnyMask | None, grid: Grid, array_grid: Grid | None = None) -
         if not (shapely.area(shapes) > 0).all():
             raise InputError("The mask is not all polygons. Give polygons, or a raster.")
         return cells_inside(shapes, grid)
-    if not isinstance(mask, Raster):
+    if not isinstance(mask := as_raster(mask), Raster):
         own = array_grid or grid
         if np.shape(mask) != own.shape:
             raise InputError(

@@ -3,16 +3,18 @@
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.method import Method
+from canopy.core.raster import Image, Raster
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.mapping import output_folder, run_record
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.job import Job
 from canopy.mapping.request import Paths, Request
+from canopy.mapping.saved_inputs import saved_inputs
 from canopy.mapping.stages.carry_out import carry_out
 from canopy.mapping.tree_map import TreeMap
 from canopy.survey.staged_run import Progress, Run
@@ -28,16 +30,24 @@ from canopy.survey.workspace import (
 
 if TYPE_CHECKING:
     from distributed import Client
+    from geopandas import GeoSeries
+    from pandas import DataFrame
+    from shapely import Geometry
+    from xarray import DataArray
+
+    AnyRaster: TypeAlias = PathLike | Raster | Image | DataArray
+    Rasters: TypeAlias = AnyRaster | Paths | Sequence[AnyRaster]
+    Table: TypeAlias = PathLike | DataFrame | GeoSeries | Geometry
 
 
 def map_trees(
     points: PointInput | None = None,
     *,
     out: PathLike,
-    chm: Paths | None = None,
-    dsm: Paths | None = None,
-    dem: Paths | None = None,
-    image: Paths | None = None,
+    chm: "Rasters | None" = None,
+    dsm: "Rasters | None" = None,
+    dem: "Rasters | None" = None,
+    image: "Rasters | None" = None,
     method: str | Method | None = None,
     preset: str | None = None,
     config: PathLike | None = None,
@@ -52,13 +62,13 @@ def map_trees(
     dem_z_unit: str | None = None,
     pixel_size_m: float | None = None,
     tile_size_m: float | None = None,
-    crown_sizes: PathLike | None = None,
-    training: PathLike | None = None,
+    crown_sizes: "Table | None" = None,
+    training: "Table | None" = None,
     model: PathLike | None = None,
-    treetops: PathLike | None = None,
-    mask: PathLike | None = None,
-    exclude: PathLike | None = None,
-    area: PathLike | None = None,
+    treetops: "Table | None" = None,
+    mask: "Table | AnyRaster | None" = None,
+    exclude: "Table | AnyRaster | None" = None,
+    area: "Table | AnyRaster | None" = None,
     bounds: Sequence[float] | None = None,
     formats: str | Sequence[str] = (),
     tiled: bool = False,
@@ -76,15 +86,16 @@ def map_trees(
     """Map every tree of a survey into the folder `out`, as `canopy crowns` does.
 
     `points`, `chm`, `dsm`, `dem` and `image` each take files, folders or globs; `points` also takes
-    arrays. `settings` is shaped like a config file. `scheduler` is a Dask address or `Client`, and
+    arrays, and the others a `Raster`, `Image` or DataArray. Masks and tables may be GeoDataFrames.
+    `settings` is shaped like a config file. `scheduler` is a Dask address or `Client`, and
     `progress(stage, share_done)` is called as work ends. The rest match the command's flags.
 
     >>> result = map_trees("sample_data/savanna.laz", out="savanna")  # doctest: +SKIP
     >>> result.crowns.height_m.max()  # doctest: +SKIP
     """
-    request = Request.of(locals(), but=["out"])
-    request.require_mappable()
-    with deferred_warnings() as messages:
+    with saved_inputs(dict(locals()), Path(out)) as arguments, deferred_warnings() as messages:
+        request = Request.of(arguments, but=["out"])
+        request.require_mappable()
         job = Job.open(request if scheduler is None else request.anchored())
         _run_into(Path(out), job, messages)
     return TreeMap(out)

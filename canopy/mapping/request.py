@@ -105,6 +105,15 @@ class Request:
     skip_bad: bool = False
     progress: Progress | None = None
 
+    def __post_init__(self) -> None:
+        for name, value in (self._given("source") | self._given("file")).items():
+            for item in value if isinstance(value, list | tuple) else [value]:
+                if name != "points" and not _may_name_files(item):
+                    raise InputError(
+                        f"{name} cannot be a {type(item).__name__} here. Give a file, or see which "
+                        "objects each function takes in the manual's page on Python."
+                    )
+
     @classmethod
     def of(cls, arguments: Mapping[str, Any], *, but: Sequence[str]) -> Self:
         """From a function's `locals()`. Each must be a field or be excepted, so none is ignored."""
@@ -211,6 +220,11 @@ class Request:
     def _given(self, role: str) -> dict[str, Any]:
         names = (spec.name for spec in fields(self) if spec.metadata.get("role") == role)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+def _may_name_files(value: object) -> bool:
+    """Grids and tables are iterable too."""
+    return isinstance(value, os.PathLike | Iterable) and getattr(value, "ndim", 1) == 1
 
 
 def _absolute(names: Any) -> Any:

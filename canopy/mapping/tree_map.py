@@ -24,8 +24,8 @@ class TreeMap:
     """
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder = Path(folder)
-        self.run: dict[str, Any] = read_run(self.folder)
+        self.folder = Path(folder).absolute()
+        self.run: dict[str, Any] = read_run(Path(folder))
 
     def __len__(self) -> int:
         return int(self.run["tree_count"])

@@ -1,5 +1,6 @@
 """Users' trees, from a file, an output folder or a GeoDataFrame."""
 
+import os
 from pathlib import Path
 from typing import Any, TypeAlias
 from unicodedata import normalize
@@ -7,7 +8,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 import shapely
-from geopandas import GeoDataFrame
+from geopandas import GeoDataFrame, GeoSeries
 
 from canopy.coordinates.map_frame import SurveyPlace
 from canopy.core.errors import InputError, warn
@@ -27,6 +28,16 @@ _DIAMETERS = ("crown_diameter", "crown_diam", "crown_width", "field_crown_diamet
 _METRES_PER = {"_m": 1.0, "": 1.0, "_ft": 0.3048, "_cm": 0.01}
 _LARGEST_TREE_M = 130.0
 _READ_FROM = "canopy_read_from"
+
+
+def checked_layer(source: object, role: str) -> Path | GeoDataFrame | None:
+    if isinstance(source, str | os.PathLike):
+        return Path(source)
+    if isinstance(source, GeoSeries):
+        return GeoDataFrame(geometry=source)
+    if source is None or isinstance(source, GeoDataFrame):
+        return source
+    raise InputError(f"{role} cannot be a {type(source).__name__}. Give a file or a GeoDataFrame.")
 
 
 def name_of(source: Layer, role: str) -> Path:

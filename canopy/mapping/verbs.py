@@ -17,7 +17,14 @@ from canopy.core.raster import Band, Image, Raster
 from canopy.core.trees import Crowns
 from canopy.detector.tree_cover import TreeCover
 from canopy.mapping.in_memory import crown_table, samples_of, scene_of
-from canopy.mapping.layers_in_memory import AnyMask, cells_of, length_m, surface_of, tops_of
+from canopy.mapping.layers_in_memory import (
+    AnyMask,
+    as_raster,
+    cells_of,
+    length_m,
+    surface_of,
+    tops_of,
+)
 from canopy.optical.illumination import Illumination
 from canopy.optical.tree_mask import TreeMask
 from canopy.optical.valley import ValleyFollowing
@@ -39,9 +46,10 @@ def local_maxima(
 
     `window_m` is one diameter, or a raster of them. A window holds at least the 8 neighbours.
     """
-    surface, grid = surface_of(surface), surface.grid
+    surface = surface_of(surface)
+    grid = surface.grid
     windows_m: float | np.ndarray
-    if isinstance(window_m, Raster):
+    if isinstance(window_m := as_raster(window_m), Raster):
         windows_m = surface_of(window_m, grid).values
     else:
         windows_m = length_m("window_m", window_m)
@@ -74,9 +82,10 @@ def watershed(
     Points are labelled by their row, from 1. No region reaches beyond `max_radius_m` from its
     point, or from the highest cell under its marker.
     """
-    surface, grid = surface_of(surface), surface.grid
+    surface = surface_of(surface)
+    grid = surface.grid
     cells = cells_of(mask, grid)
-    if isinstance(markers, Raster):
+    if isinstance(markers := as_raster(markers), Raster):
         seeds = _labels_of(markers, grid)
         labels = flooding.watershed(surface, seeds, cells)
         tops = flooding.crowns_from_labels(seeds, surface).tops
@@ -132,7 +141,7 @@ def tree_mask(
 
     `auto` takes the detector's tree cover, and `rules` what is green, lit and rough.
     """
-    scene = scene_of(chm, image, None, length_m("min_height_m", min_height_m))
+    scene = scene_of(as_raster(chm), image, None, length_m("min_height_m", min_height_m))
     if image is not None:
         scene = replace(scene, tree_cover=TreeCover.fitted(None, samples_of(scene)))
     return Raster(TreeMask(kind=kind).fitted(samples_of(scene)).cells(scene), scene.grid)
@@ -172,7 +181,8 @@ def _fitted_to_light(
         raise InputError(f"method is {method!r}. Give a canopy.ValleyFollowing, or leave it out.")
     layers = {"illumination": Illumination(), "mask": TreeMask(kind="none")}
     method = replace(method or ValleyFollowing(), **layers)  # type: ignore[arg-type]
-    image = Image(surface_of(light).values[None], light.grid, (Band("pan"),))
+    light = surface_of(light)
+    image = Image(light.values[None], light.grid, (Band("pan"),))
     scene = scene_of(None, image, method.cell_m(light.grid.cell_m), mask=mask)
     return method.fitted(samples_of(scene)), scene
 

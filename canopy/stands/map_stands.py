@@ -20,7 +20,7 @@ from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.run_record import files_of, read_run
 from canopy.mapping.tree_table import has_metrics, read_trees, read_understorey
-from canopy.mapping.user_trees import name_of
+from canopy.mapping.user_trees import checked_layer, name_of
 from canopy.stands import stand_rasters
 from canopy.stands.allometry import Equation, total_errors, with_allometry
 from canopy.stands.equations import read_equations
@@ -39,7 +39,7 @@ def map_stands(
     folder: PathLike,
     *,
     out: PathLike | None = None,
-    polygons: PathLike | None = None,
+    polygons: PathLike | GeoDataFrame | None = None,
     species: PathLike | None = None,
     cell_size_m: float = 10.0,
     min_area_ha: float | None = None,
@@ -47,7 +47,7 @@ def map_stands(
     dbh: Sequence[float] | str | None = None,
     biomass: Sequence[float] | str | None = None,
     allometry: PathLike | None = None,
-    stems: PathLike | None = None,
+    stems: PathLike | GeoDataFrame | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> GeoDataFrame:
@@ -62,15 +62,17 @@ def map_stands(
     """
     folder, report = Path(folder), progress or (lambda stage, share_done: None)
     target = folder if out is None else Path(out)
-    given = polygons, species, allometry, stems
-    own, named, table, taped = (None if path is None else Path(path) for path in given)
+    named, table = (None if path is None else Path(path) for path in (species, allometry))
+    own, taped = checked_layer(polygons, "polygons"), checked_layer(stems, "stems")
     with deferred_warnings():
         run = read_run(folder)
         land = MappedLand.of(folder, run)
         _check_sizes(cell_size_m, min_area_ha or 0, gap_width_m, land.cover_grid.cell_m)
         if target.exists() and not target.is_dir():
             raise InputError(f"{target} is a file. Give a folder for -o.")
-        inputs = own, named, table, taped and name_of(taped, "stems"), *files_of(folder, run)
+        inputs = [named, table, *files_of(folder, run)]
+        inputs += [own if isinstance(own, Path) else None]
+        inputs += [name_of(taped, "stems") if isinstance(taped, Path) else None]
         refuse_to_lose([target / name for name in _NAMES], inputs, overwrite)
         trees, frame = read_trees(folder, named), land.grid.frame
         if own is None and trees.empty:
@@ -117,7 +119,7 @@ def _equations(
     dbh: Sequence[float] | str | None,
     biomass: Sequence[float] | str | None,
     table: Path | None,
-    taped: Path | None,
+    taped: Path | GeoDataFrame | None,
     trees: DataFrame,
     folder: Path,
     frame: Frame,
@@ -126,7 +128,7 @@ def _equations(
     if taped is not None and dbh is not None:
         raise InputError("--stems and --dbh both give the stem diameter. Give one of them.")
     general = {"dbh": dbh, "biomass": biomass}
-    is_implied = taped or has_metrics(folder) or str in map(type, general.values())
+    is_implied = taped is not None or has_metrics(folder) or str in map(type, general.values())
     if is_implied and trees["height_m"].notna().any():
         general = {q: DEFAULTS[q] if given is None else given for q, given in general.items()}
     equations = read_equations(general, table, trees)

@@ -10,15 +10,20 @@ from geopandas import GeoDataFrame
 
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid, describe_bounds
-from canopy.io.vector.features import read_vector
+from canopy.io.vector.features import in_metres, read_vector
 from canopy.stands.regroup_cells import Cells, regroup
 
 _RESERVED = ("fid", "geom")
 
 
-def read_polygons(path: Path, mapped: Grid) -> GeoDataFrame:
+def read_polygons(source: Path | GeoDataFrame, mapped: Grid) -> GeoDataFrame:
     """In metres, with the user's columns."""
-    features, frame = read_vector(path, mapped.frame, prefer=("stands",))
+    if isinstance(source, GeoDataFrame):
+        path = Path("the polygons")
+        features, frame = in_metres(source, mapped.frame, path)
+    else:
+        path = source
+        features, frame = read_vector(path, mapped.frame, prefer=("stands",))
     is_polygon = features.geom_type.isin(["Polygon", "MultiPolygon"])
     if not is_polygon.any():
         raise InputError(f"{path} has no polygons. Give stand outlines, or leave --polygons out.")

@@ -23,7 +23,7 @@ _LEAST_STEMS, _PLOT_M, _THICKEST_CM = 10, 30.0, 1200.0
 _DOUBTFUL_RATIO, _ABSURD_RATIO = 2.0, 5.0
 
 
-def refitted(source: Path, trees: DataFrame, frame: Frame) -> Equation:
+def refitted(source: Path | GeoDataFrame, trees: DataFrame, frame: Frame) -> Equation:
     """Stems pair with trees as in `canopy evaluate`."""
     path, features = name_of(source, "stems"), read_layer(source, frame, "stems")[0]
     features = features.explode(ignore_index=True)

@@ -15,13 +15,10 @@ def write_vrt(
     path: Path, extent: Grid, tiles: Mapping[str, Grid], dtype: str, nodata: float, unit: str | None
 ) -> None:
     """`tiles` gives the grid of each file, by its name relative to the VRT."""
-    west, _, _, north, cell = (
-        m / extent.frame.metres_per_unit for m in (*extent.bounds, extent.cell_m)
-    )
     root = Element("VRTDataset", rasterXSize=str(extent.cols), rasterYSize=str(extent.rows))
     if wkt := stored_wkt(extent.frame):
         SubElement(root, "SRS").text = wkt
-    SubElement(root, "GeoTransform").text = ", ".join(map(str, (west, cell, 0, north, 0, -cell)))
+    SubElement(root, "GeoTransform").text = ", ".join(map(str, extent.transform.to_gdal()))
     band = SubElement(root, "VRTRasterBand", dataType=typename_fwd[dtype_rev[dtype]], band="1")
     SubElement(band, "NoDataValue").text = str(nodata)
     if unit:

@@ -33,6 +33,7 @@ from canopy.io.points.point_source import (
     PointReader,
     PointSource,
     extent_of,
+    intensity_of,
     open_arrays,
     unreadable,
 )
@@ -99,10 +100,20 @@ def open_points(
 
 
 def read_points(source: PointInput, crs: Any = None, z_unit: str | None = None) -> PointCloud:
-    """Read a whole cloud into memory, in metres, at 27 bytes a point."""
+    """Read a whole cloud into memory, in metres, at 31 bytes a point."""
     survey = open_points(source, crs, z_unit)
-    chunks = [chunk for each in survey.sources for chunk in each.chunks()]
+    chunks = [
+        replace(
+            each.cloud_of(returns),
+            intensity=intensity_of(returns),
+            return_number=returns.return_number,
+            number_of_returns=returns.number_of_returns,
+        )
+        for each in survey.sources
+        for returns in replace(each, reader=each.reader.with_intensity()).batches()
+    ]
     kinds = dict.fromkeys("xyz", "f8") | {"classification": "u1", "is_last": "?", "withheld": "?"}
+    kinds |= {"intensity": "u2", "return_number": "u1", "number_of_returns": "u1"}
     columns = {
         name: np.concatenate([np.zeros(0, kind), *(getattr(chunk, name) for chunk in chunks)])
         for name, kind in kinds.items()
@@ -197,7 +208,7 @@ def _survey_of_cloud(
         "ReturnNumber": np.ones(len(cloud), np.uint8),
         "NumberOfReturns": np.where(cloud.is_last, np.uint8(1), np.uint8(2)),
         "Withheld": cloud.withheld,
-    }
+    } | _optional_fields(cloud)
     array = np.rec.fromarrays(list(columns.values()), [(k, v.dtype) for k, v in columns.items()])
     source = PointSource(open_arrays([array], _IN_MEMORY), frame, frame)
     source = replace(source, home=source.claimed_bounds)
@@ -274,3 +285,23 @@ def in_one_frame(
         for message in first:
             warn(f"{message} The same goes for {len(others)} more." if others else message)
     return tuple(sources)
+
+
+def _optional_fields(cloud: PointCloud) -> dict[str, np.ndarray]:
+    """Those that still fit the cloud, whose other arrays a program may have cut or edited."""
+    held = {
+        "Intensity": cloud.intensity,
+        "ReturnNumber": cloud.return_number,
+        "NumberOfReturns": cloud.number_of_returns,
+    }
+    fields = {name: values for name, values in held.items() if values is not None}
+    if any(len(values) != len(cloud) for values in fields.values()):
+        warn(
+            "The PointCloud's intensity or return numbers are of another length than its x, so "
+            "they are left out. Cut them as the other arrays were cut."
+        )
+        return {}
+    number, total = fields.pop("ReturnNumber", None), fields.pop("NumberOfReturns", None)
+    if number is None or total is None or ((number >= total) != cloud.is_last).any():
+        return fields
+    return fields | {"ReturnNumber": number, "NumberOfReturns": total}

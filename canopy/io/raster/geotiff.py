@@ -13,7 +13,6 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 from numpy.typing import DTypeLike
-from rasterio import Affine
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
@@ -158,14 +157,10 @@ class MosaicWriter:
         self._written_cells = 0
 
     def __enter__(self) -> Self:
-        grid, per_unit = self._grid, self._grid.frame.metres_per_unit
-        cell, west, north = (m / per_unit for m in (grid.cell_m, grid.bounds[0], grid.bounds[3]))
+        grid = self._grid
         profile = draft_options(self._side, grid.rows * grid.cols * self._dtype.itemsize)
         profile |= {"height": grid.rows, "width": grid.cols, "count": 1, "dtype": self._dtype}
-        profile |= {
-            "crs": stored_wkt(grid.frame),
-            "transform": Affine(cell, 0, west, 0, -cell, north),
-        }
+        profile |= {"crs": stored_wkt(grid.frame), "transform": grid.transform}
         with ExitStack() as exits, writing(self._path):
             self._draft = exits.enter_context(drafting(self._path))
             with open_tiff(self._draft, "w", nodata=self._nodata, **profile) as draft:

@@ -1,7 +1,7 @@
 """Which single returns may come from a tree, by what the survey's rasters say."""
 
 from collections.abc import Iterator
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def by_window(cloud: PointCloud, heights: Heights) -> Iterator[tuple[np.ndarray,
     """A chunk with its dirt withheld, by map square, since a grid around all of it may be vast."""
     cloud, cell_m = heights.cleaned(cloud), heights.plan.cell_m
     squares = np.floor(cloud.x / _WINDOW_M) * 2**26 + np.floor(cloud.y / _WINDOW_M)
-    arrays = [spec.name for spec in fields(cloud) if spec.name != "frame"]
+    arrays = [name for name, value in vars(cloud).items() if isinstance(value, np.ndarray)]
     for square in np.unique(squares[np.diff(squares, prepend=np.nan) != 0]):
         members = np.flatnonzero(squares == square)
         part = replace(cloud, **{name: getattr(cloud, name)[members] for name in arrays})
