@@ -107,6 +107,14 @@ class Grid:
         first_row, first_col = self.first_row + int(row), self.first_col + int(col)
         return replace(self, first_row=first_row, first_col=first_col, rows=rows, cols=cols)
 
+    def windows(self, rows: int, cols: int) -> list["Grid"]:
+        """The grid cut into windows of at most this size, row by row."""
+        return [
+            self.window(row, col, min(rows, self.rows - row), min(cols, self.cols - col))
+            for row in range(0, self.rows, rows)
+            for col in range(0, self.cols, cols)
+        ]
+
     def padded(self, margin_m: float) -> "Grid":
         cells = math.ceil(margin_m / self.cell_m - _SNAP_CELLS)
         return self.window(-cells, -cells, self.rows + 2 * cells, self.cols + 2 * cells)

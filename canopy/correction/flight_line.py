@@ -12,7 +12,7 @@ from rasterio.windows import Window
 from canopy.coordinates.crs import convert_xy, writable_wkt
 from canopy.core.grid import Grid
 from canopy.io.raster import geotiff, resample
-from canopy.io.raster.access import envi_tags
+from canopy.io.raster.access import envi_tags, split_windows
 from canopy.io.raster.file import RasterFile, spread
 from canopy.io.raster.image_file import ImageFile
 
@@ -93,9 +93,7 @@ def _windows(file: RasterFile, band_count: int) -> Iterator[Window]:
     """Runs of whole output blocks, so that none is compressed twice."""
     side = _block_side(band_count)
     width = side * max(1, _WINDOW_VALUES // (band_count * side**2))
-    for row in range(0, file.rows, side):
-        for col in range(0, file.cols, width):
-            yield Window(col, row, min(width, file.cols - col), min(side, file.rows - row))
+    return split_windows([Window(0, 0, file.cols, file.rows)], side, width)
 
 
 def _place(file: RasterFile, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -115,11 +115,7 @@ def _sample_windows(colours: ImageMosaic, outline: np.ndarray, track: Track) -> 
     """Windows that hold data, spread evenly across the swath."""
     cell_m, side = ValleyFollowing().cell_m(colours.pixel_m), _WINDOW_CELLS
     whole = Grid.covering(colours.footprints()[0], cell_m, colours.frame)
-    windows = [
-        whole.window(row, col, min(side, whole.rows - row), min(side, whole.cols - col))
-        for row in range(0, whole.rows, side)
-        for col in range(0, whole.cols, side)
-    ]
+    windows = whole.windows(side, side)
     boxes = shapely.box(*np.array([window.bounds for window in windows]).T)
     order = np.argsort(track.from_nadir_m(*shapely.get_coordinates(shapely.centroid(boxes)).T))
     has_data = shapely.intersects(boxes, shapely.Polygon(outline))

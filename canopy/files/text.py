@@ -19,11 +19,10 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "
 
 def detect_encoding(data: bytes, path: Path) -> str:
     # The library's test for nonsense takes a column of Açaí or Pinus x hybrida for a wrong
-    # decoding. So it may reject no encoding that fits, and ranks them by the first bytes alone.
+    # decoding. So it may reject no encoding that fits, and ranks them by a few short samples.
     match = charset_normalizer.from_bytes(
         data,
-        steps=1,
-        chunk_size=48,
+        chunk_size=32,
         threshold=math.inf,
         cp_isolation=_ENCODINGS,
         preemptive_behaviour=False,
@@ -101,7 +100,7 @@ def read_versioned(
 ) -> dict[str, Any]:
     """The record, or an error that ends in the remedy for its fault."""
     try:
-        record = json.loads(path.read_bytes())
+        record = json.loads(read_text(path))
         is_newer = record["format_version"] > newest
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). {if_damaged}") from error

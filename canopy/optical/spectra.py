@@ -78,10 +78,12 @@ def warn_if_above_all(name: str, threshold: float | None, values: np.ndarray) ->
 
 def otsu_threshold(values: np.ndarray) -> float:
     """The cut that maximises the variance between the two sides (Otsu 1979); 0 for no values."""
-    if len(values) < 2:
-        return float(values.sum())
-    ordered = np.sort(values.astype(np.float64)).clip(*np.percentile(values, [0.5, 99.5]))
-    below = np.arange(1, len(ordered))
-    between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (below * below[::-1])
-    cut = int(between.argmax())
-    return float(ordered[cut : cut + 2].mean())
+    from skimage.filters import threshold_otsu
+
+    if not len(values):
+        return 0.0
+    clipped = values.astype(np.float64).clip(*np.percentile(values, [0.5, 99.5]))
+    levels, counts = np.unique(clipped, return_counts=True)
+    # With each value its own bin, the cut can go midway between the two sides.
+    below = np.searchsorted(levels, threshold_otsu(hist=(counts, levels))) if len(levels) > 1 else 0
+    return float(levels[below : below + 2].mean())

@@ -7,6 +7,9 @@ from typing import Literal
 
 import numpy as np
 from scipy.special import chdtrc, log_softmax, softmax
+from sklearn.covariance import oas
+from sklearn.metrics import confusion_matrix, f1_score
+from sklearn.model_selection import GroupKFold
 
 from canopy.core.errors import InputError
 from canopy.core.likelihood import GaussianClass, fit_class
@@ -82,14 +85,11 @@ def spatial_groups(xy: np.ndarray) -> tuple[str, np.ndarray]:
 
 
 def fold_masks(groups: np.ndarray) -> Iterator[np.ndarray]:
-    """A mask for each fold. Groups go, largest first, to the fold with the fewest crowns."""
-    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
-    fold_of, fold_sizes = np.zeros(len(sizes), int), np.zeros(min(FOLDS, len(sizes)), int)
-    for index in np.argsort(-sizes, kind="stable"):
-        fold_of[index] = fold_sizes.argmin()
-        fold_sizes[fold_of[index]] += sizes[index]
-    for fold in range(len(fold_sizes)):
-        yield fold_of[group] == fold
+    """A mask of the held-out crowns for each fold. Each group stays whole."""
+    names, group = np.unique(groups, return_inverse=True)
+    # Negated, so that groups of one size are dealt out in the order of their names.
+    for _, test in GroupKFold(min(FOLDS, len(names))).split(group, groups=-group):
+        yield np.isin(np.arange(len(group)), test)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,8 +151,6 @@ def _linear_scores(samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 def _covariance(residuals: np.ndarray, spread: np.ndarray, samples: Samples) -> np.ndarray:
     """How new crowns will vary about their species' mean, in units of `spread`."""
-    from sklearn.covariance import oas
-
     crowns, size = residuals.shape
     group = np.unique(samples.groups, return_inverse=True)[1]
     shared = _means(residuals, group)[group]
@@ -305,15 +303,14 @@ def cross_validate(samples: Samples, options: TrainingOptions, grouped_by: str) 
         named[test], _ = fit(samples.select(~test), options).classify(samples.features.select(test))
     labels = [name for name, _ in Counter(sorted(samples.species)).most_common()]
     labels += sorted(set(named) - set(labels))
-    confusion = np.zeros((len(labels), len(labels)), int)
-    for true_name, name in zip(samples.species, named, strict=True):
-        confusion[labels.index(true_name), labels.index(name)] += 1
-    f1 = 2 * confusion.diagonal() / (confusion.sum(axis=0) + confusion.sum(axis=1))
+    confusion = confusion_matrix(samples.species, named, labels=labels)
     return Validation(
         grouped_by=grouped_by,
         groups=groups,
         accuracy=confusion.trace() / confusion.sum(),
-        macro_f1=f1[confusion.any(axis=1)].mean(),
+        macro_f1=f1_score(
+            samples.species, named, labels=np.unique(samples.species), average="macro"
+        ),
         labels=tuple(labels),
         confusion=tuple(map(tuple, confusion.tolist())),
     )

@@ -13,7 +13,7 @@ from canopy.core.errors import InputError
 from canopy.core.options import Options
 from canopy.core.raster import Band
 from canopy.files.atomic import atomic_write
-from canopy.files.text import read_text
+from canopy.files.text import read_versioned
 from canopy.species.classifiers import (
     Classifier,
     Discriminant,
@@ -111,16 +111,8 @@ def write_model(path: Path, model: dict[str, Any]) -> None:
 
 
 def read_model(path: Path) -> dict[str, Any]:
-    unusable = InputError(
-        f"{path} is not a whole species model. Give a file written by `canopy species train`."
-    )
-    try:
-        record = json.loads(read_text(path))
-        is_newer = record["format"] == FORMAT and record["format_version"] > FORMAT_VERSION
-    except (ValueError, KeyError, TypeError) as error:
-        raise unusable from error
-    if is_newer:
-        raise InputError(f"{path} was written by a newer Canopy. Upgrade Canopy to open it.")
-    if record["format"] != FORMAT or not isinstance(record.get("model"), dict):
-        raise unusable
+    remedy = "Give a file written by `canopy species train`."
+    record = read_versioned(path, FORMAT_VERSION, if_damaged=remedy)
+    if record.get("format") != FORMAT or not isinstance(record.get("model"), dict):
+        raise InputError(f"{path} is not a whole species model. {remedy}")
     return record["model"]

@@ -61,12 +61,9 @@ class StoreWriter:
 
     def add_raster(self, layer: str, raster: Raster) -> None:
         blocks = self.blocks.setdefault(layer, [])
-        for row in range(0, raster.grid.rows, _BLOCK_CELLS):
-            for col in range(0, raster.grid.cols, _BLOCK_CELLS):
-                values = raster.values[row : row + _BLOCK_CELLS, col : col + _BLOCK_CELLS]
-                grid = raster.grid.window(row, col, *values.shape)
-                self.add_array(f"{layer}/{len(blocks)}", values)
-                blocks.append((grid.cell_m, grid.first_row, grid.first_col, grid.rows, grid.cols))
+        for grid in raster.grid.windows(_BLOCK_CELLS, _BLOCK_CELLS):
+            self.add_array(f"{layer}/{len(blocks)}", raster.values[grid.slices_in(raster.grid)])
+            blocks.append((grid.cell_m, grid.first_row, grid.first_col, grid.rows, grid.cols))
 
     def result(self, name: str) -> Path:
         """Where to write a file that goes to `RESULTS` under this name, if the task ends well."""

@@ -119,9 +119,11 @@ def test_formulas_are_written_as_text_and_read_back(tmp_path):
     pd.testing.assert_frame_equal(read_table(path), table)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_toml_from_windows_editors_reads_alike(tmp_path, encoding):
-    (path := tmp_path / "a.toml").write_bytes("# Forêt\r\nmin_height_m = 2.5\r\n".encode(encoding))
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("banner", ["", "#" * 60 + "\r\n"])
+def test_toml_from_windows_editors_reads_alike(tmp_path, banner, encoding):
+    text = f"{banner}# Forêt\r\nmin_height_m = 2.5\r\n"
+    (path := tmp_path / "a.toml").write_bytes(text.encode(encoding))
     with collecting_warnings():
         assert read_toml(path) == {"min_height_m": 2.5}
 

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from skimage.filters import threshold_otsu
 
 from canopy.core.errors import InputError
 from canopy.core.method import Scene
@@ -54,7 +53,6 @@ def test_a_layer_that_the_bands_cannot_give_is_refused(settings, remedy):
         light({"pan": [[0.3]]}, **settings)
 
 
-def test_otsus_threshold_matches_scikit_image():
-    rng = np.random.default_rng(0)
-    values = np.concatenate([rng.normal(0.1, 0.1, 7000), rng.normal(0.5, 0.1, 3000)])
-    assert otsu_threshold(values) == pytest.approx(threshold_otsu(values), abs=0.005)
+def test_otsus_threshold_lies_midway_between_two_modes_despite_outliers():
+    assert otsu_threshold(np.repeat([0.1, 0.5, 90.0], [700, 298, 2])) == pytest.approx(0.3)
+    assert (otsu_threshold(np.full(5, 0.2)), otsu_threshold(np.zeros(0))) == (0.2, 0)

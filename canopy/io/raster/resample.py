@@ -6,7 +6,6 @@ GDAL's warper does not promise that, and costs several times the decoding on ali
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -92,14 +91,9 @@ def _pieces(
     # Wide strips suit striped files; a turned strip would span most of the file.
     cols = min(shared.cols, max(1, int(cells / 8 if is_axis_aligned else math.sqrt(cells) / 2)))
     rows = max(1, int(cells / cols)) if is_axis_aligned else cols
-    windows = (
-        shared.window(row, col, min(rows, shared.rows - row), min(cols, shared.cols - col))
-        for row in range(0, shared.rows, rows)
-        for col in range(0, shared.cols, cols)
-    )
     margin_m = math.hypot(*shift_m) + 2 * file.pixel_m
     with opened(file.copy, file.overview) if file.copy else file.opened() as dataset:
-        for window in filter(_may_hold_data(file, grid, margin_m), windows):
+        for window in filter(_may_hold_data(file, grid, margin_m), shared.windows(rows, cols)):
             if how == "smooth" and not is_axis_aligned:
                 piece = _resample_bilinear(file, dataset, window)
             else:
@@ -282,6 +276,8 @@ def pixel_positions(file: RasterFile, grid: Grid, x: np.ndarray, y: np.ndarray) 
 
 def _resample_bilinear(file: RasterFile, dataset: DatasetReader, grid: Grid) -> Piece | None:
     """The first band at each cell's centre, from those of the four pixels around that have data."""
+    from scipy.ndimage import map_coordinates
+
     at = pixel_positions(file, grid, *grid.centres(*np.indices(grid.shape))) - 0.5
     first = np.floor(at).astype(np.int64)
     low = np.maximum(first.min(axis=(1, 2)), 0)
@@ -289,15 +285,11 @@ def _resample_bilinear(file: RasterFile, dataset: DatasetReader, grid: Grid) -> 
     if (low > high).any():
         return None
     values, holes = file.pixels(dataset, [1], window_around(*np.column_stack([low, high])))
-    padded = np.pad(as_float(values, holes, np.nan)[0], 1, constant_values=np.nan)
-    total, cover = np.zeros((2, *grid.shape))
-    for step in product((0, 1), repeat=2):
-        pixel = first + np.reshape(step, (2, 1, 1))
-        rows, cols = (np.clip(pixel[i] - low[i] + 1, 0, high[i] - low[i] + 2) for i in (0, 1))
-        found = padded[rows, cols]
-        share = np.where(np.isnan(found), 0, (1 - abs(at - pixel)).prod(axis=0))
-        total += share * np.nan_to_num(found)
-        cover += share
+    pixels = as_float(values, holes, np.nan)[0]
+    total, cover = (
+        map_coordinates(layer, at - low[:, None, None], float, order=1, mode="grid-constant")
+        for layer in (np.nan_to_num(pixels), (~np.isnan(pixels)).astype(np.float32))
+    )
     mean = total / np.maximum(cover, 1e-12)
     return Piece(grid, mean[None].astype(np.float32), cover.astype(np.float32))
 

@@ -1,7 +1,6 @@
 """Crown diameter from tree height, and how small a crown of that height may be."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +13,6 @@ _LOWEST_TREE_M = 0.1
 _LEAST_TREES = 3
 _STEEPEST_SLOPE = 3.0
 _LEAST_LOG_SPREAD = 1e-6
-_SERIES_FROM_DEGREES = 1_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,10 +41,12 @@ class CrownSizeModel(Options):
         log_height = np.log(np.clip(heights_m, _LOWEST_TREE_M, TALLEST_TREE_M))
         log_diameter = self.intercept + self.slope * log_height
         if alpha != 0.5:
+            from scipy.special import stdtrit
+
             count = self.tree_count
             score = (log_height - self.log_height_mean) / self.log_height_sd
             spread = self.residual_sd * np.sqrt(1 + 1 / count + score**2 / (count - 1))
-            log_diameter += _t_quantile(alpha, count - 2) * spread
+            log_diameter += float(stdtrit(count - 2, alpha)) * spread
         return np.exp(log_diameter)
 
 
@@ -99,18 +99,3 @@ def _usable_trees(heights_m: ArrayLike, diameters_m: ArrayLike) -> np.ndarray:
     if not usable.all():
         warn(f"{(~usable).sum()} trees lack a positive height or crown diameter and are left out.")
     return sizes[:, usable]
-
-
-def _t_quantile(share: float, degrees: int) -> float:
-    """Of Student's t. Fisher's series is exact enough for a large fit, and spares a slow import."""
-    if degrees < _SERIES_FROM_DEGREES or not 0 < share < 1:
-        from scipy.special import stdtrit
-
-        return float(stdtrit(degrees, share))
-    z = NormalDist().inv_cdf(share)
-    terms = (
-        (z**2 + 1) / 4,
-        (5 * z**4 + 16 * z**2 + 3) / 96,
-        (3 * z**6 + 19 * z**4 + 17 * z**2 - 15) / 384,
-    )
-    return z * (1 + sum(term / degrees**power for power, term in enumerate(terms, 1)))
