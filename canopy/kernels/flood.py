@@ -8,8 +8,8 @@ reconstruction raises cells many times over, and a priority queue would be faste
 
 import numpy as np
 
+from canopy.kernels.maxima import raise_level
 from canopy.kernels.padding import VOID, bordered, bordered_surface, interior, neighbour_steps
-from canopy.kernels.reconstruction import raise_level
 from canopy.kernels.runtime import in_bands, kernel
 
 _ON_FLAT = -1

@@ -1,7 +1,8 @@
 """Grey-scale morphology by running extrema.
 
 NaN and the outside of the grid take no part. A window that holds nothing else gives NaN.
-A square has sides of `2 * int(radius) + 1` cells; a disc holds the centres within the radius.
+A square has sides of `2 * int(radius) + 1` cells; a disc holds the centres within the radius. An
+octagon is nearly a disc, at the cost of four short line filters.
 """
 
 from typing import Literal
@@ -16,15 +17,13 @@ Footprint = Literal["square", "disc"]
 
 def dilation(values: np.ndarray, radius_cells: float, shape: Footprint = "square") -> np.ndarray:
     """The highest value in the window around each cell."""
-    values = np.ascontiguousarray(np.fmax(values, VOID), np.float32)
-    highest = np.full_like(values, VOID)
     radius = int(radius_cells)
     if shape == "square":
-        in_bands(_dilate_columns, len(values), values, radius, highest)
-        in_bands(_dilate_rows, len(values), highest, radius)
-    else:
-        half_chords = np.sqrt(radius_cells**2 - np.arange(radius + 1) ** 2).astype(np.int64)
-        in_bands(_dilate_disc, len(values), values, half_chords, highest)
+        return np.ascontiguousarray(_along_lines(values, radius, 0, np.fmax))
+    values = np.ascontiguousarray(np.fmax(values, VOID), np.float32)
+    highest = np.full_like(values, VOID)
+    half_chords = np.sqrt(radius_cells**2 - np.arange(radius + 1) ** 2).astype(np.int64)
+    in_bands(_dilate_disc, len(values), values, half_chords, highest)
     highest[highest == VOID] = np.nan
     return highest
 
@@ -53,43 +52,6 @@ def _clear(line: np.ndarray) -> None:
 
 
 @kernel
-def _dilate_columns(
-    start: int, stop: int, values: np.ndarray, radius: int, highest: np.ndarray
-) -> None:
-    """Van Herk (1992): the windows of a block share one row, and grow outward from it."""
-    rows, cols = values.shape
-    running = np.empty(cols, np.float32)
-    for first in range(start, stop, 2 * radius + 1):
-        shared = first + radius
-        _clear(running)
-        for row in range(shared, first - radius - 1, -1):
-            if 0 <= row < rows:
-                _raise_to(running, values[row])
-            if row + radius < stop:
-                _raise_to(highest[row + radius], running)
-        _clear(running)
-        for row in range(shared + 1, min(shared + 2 * radius + 1, stop + radius)):
-            if row < rows:
-                _raise_to(running, values[row])
-            _raise_to(highest[row - radius], running)
-
-
-@kernel
-def _dilate_rows(start: int, stop: int, highest: np.ndarray, radius: int) -> None:
-    """Double the window until it is wide enough, in place."""
-    line = np.empty(highest.shape[1] + 2 * radius, np.float32)
-    for row in range(start, stop):
-        _clear(line)
-        _raise_to(line[radius:], highest[row])
-        width = 1
-        while width <= 2 * radius:
-            step = min(width, 2 * radius + 1 - width)
-            _raise_to(line, line[step:])
-            width += step
-        _raise_to(highest[row], line)
-
-
-@kernel
 def _dilate_disc(
     start: int, stop: int, values: np.ndarray, half_chords: np.ndarray, highest: np.ndarray
 ) -> None:
@@ -110,3 +72,44 @@ def _dilate_disc(
                 _raise_to(highest[row - offset], chord)
             if start <= row + offset < stop:
                 _raise_to(highest[row + offset], chord)
+
+
+def erode_octagon(values: np.ndarray, radius: int) -> np.ndarray:
+    """The least value within an octagon of `radius` cells. NaN is ignored, unless all are."""
+    return _along_lines(values, radius, _diagonal_cells(radius), np.fmin)
+
+
+def dilate_octagon(values: np.ndarray, radius: int) -> np.ndarray:
+    """The greatest value within an octagon of `radius` cells. NaN is ignored, unless all are."""
+    return _along_lines(values, radius, _diagonal_cells(radius), np.fmax)
+
+
+def _diagonal_cells(radius: int) -> int:
+    return min(round(0.29 * radius), max(radius - 1, 0) // 2)
+
+
+def _along_lines(values: np.ndarray, radius: int, diagonal: int, pick: np.ufunc) -> np.ndarray:
+    """Filter along rows, columns and both diagonals. With no `diagonal`, the window is a square."""
+    rows, cols = values.shape
+    width = cols + 2 * radius
+    padded = np.full((rows + 2 * radius + 1, width), np.nan, np.float32)
+    padded[radius : radius + rows, radius : radius + cols] = values
+    straight = radius - 2 * diagonal
+    # In the flattened array a step in any direction is a plain offset, and a run doubles each time.
+    flat, spare = padded.ravel(), np.empty(padded.size, np.float32)
+    for step, half in (
+        (1, straight),
+        (width, straight),
+        (width - 1, diagonal),
+        (width + 1, diagonal),
+    ):
+        run = 1
+        while run < 2 * half + 1:
+            growth = min(run, 2 * half + 1 - run)
+            shift = growth * step
+            flat, spare = pick(flat[:-shift], flat[shift:], out=spare[: len(flat) - shift]), flat
+            run += growth
+    out = np.empty(rows * width, np.float32)
+    flat = flat[2 * diagonal :][: len(out)]
+    out[: len(flat)] = flat
+    return out.reshape(rows, width)[:, :cols]

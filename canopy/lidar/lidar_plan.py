@@ -11,8 +11,8 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Grid
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
+from canopy.kernels.morphology import dilate_octagon
 from canopy.kernels.neighbours import local_planes
-from canopy.kernels.octagon import dilate_octagon
 from canopy.kernels.runtime import in_threads
 from canopy.lidar.cleaning.structures import structure_reach_m
 from canopy.lidar.ground.dem import Variogram, fit_variogram, terrain_grid

@@ -7,8 +7,7 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
-from canopy.kernels.maxima import window_maxima
-from canopy.kernels.reconstruction import extended_maxima
+from canopy.kernels.maxima import extended_maxima, window_maxima
 from canopy.segment.filters import window_radius_cells
 
 # Dips of exactly the depth are common on a lattice, and rounding must not decide them.

@@ -20,11 +20,10 @@ from canopy.kernels.distance import distance_transform
 from canopy.kernels.flood import flood
 from canopy.kernels.gaussian import TRUNCATE_SIGMAS, gaussian
 from canopy.kernels.kriging import krige
-from canopy.kernels.maxima import regional_maxima, window_maxima
+from canopy.kernels.maxima import extended_maxima, reconstruct, regional_maxima, window_maxima
 from canopy.kernels.morphology import opening
 from canopy.kernels.outlines import trace_outlines
 from canopy.kernels.padding import bordered
-from canopy.kernels.reconstruction import extended_maxima, reconstruct
 from canopy.kernels.runtime import limited_threads
 from canopy.kernels.zonal import zonal_max
 from canopy.lidar.ground.dem import KRIGING_RADIUS_M, Variogram

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from scipy import ndimage
 
-from canopy.kernels.bilinear import bilinear
+from canopy.kernels.interpolation import bilinear
 from tests.kernels.grids import surfaces
 
 

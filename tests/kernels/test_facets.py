@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.kernels.facets import fit_facets
+from canopy.kernels.neighbours import fit_facets
 
 RNG = np.random.default_rng(0)
 SOUTH, EAST = RNG.random((2, 9, 9))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from tests.kernels.grids import squared_distances, surfaces, voided
 
 

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from skimage.measure import label
 from skimage.morphology import local_maxima, reconstruction
 
-from canopy.kernels.reconstruction import extended_maxima, reconstruct
+from canopy.kernels.maxima import extended_maxima, reconstruct
 from tests.kernels.grids import and_awkward_surfaces, noise_like, surfaces
 
 WALL = -1e6

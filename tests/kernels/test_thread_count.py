@@ -6,9 +6,8 @@ import pytest
 from canopy.kernels.distance import nearest_cells
 from canopy.kernels.flood import flood
 from canopy.kernels.gaussian import gaussian
-from canopy.kernels.maxima import variable_dilation, window_maxima
+from canopy.kernels.maxima import extended_maxima, variable_dilation, window_maxima
 from canopy.kernels.morphology import opening
-from canopy.kernels.reconstruction import extended_maxima
 from canopy.kernels.runtime import limited_threads, quota_cores
 
 OPERATIONS = {

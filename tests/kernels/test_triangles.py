@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 
-from canopy.kernels.triangles import raise_to_triangles
+from canopy.kernels.interpolation import raise_to_triangles
 
 
 def drawn(positions, longest, below=np.nan):

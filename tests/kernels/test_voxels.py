@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 
 from canopy.kernels.gridding import BAND_LEVELS, VOXELS, BlockStore
-from canopy.kernels.straight_runs import on_straight_runs
-from canopy.kernels.strata import FAR_LAGS, floating_strata
-from canopy.kernels.voxels import Voxels
+from canopy.kernels.voxels import FAR_LAGS, Voxels, floating_strata, on_straight_runs
 
 SIDE = 24
 

@@ -6,10 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from canopy.kernels.octagon import dilate_octagon
-from canopy.kernels.straight_runs import on_straight_runs
-from canopy.kernels.strata import floating_strata
-from canopy.kernels.voxels import Voxels
+from canopy.kernels.morphology import dilate_octagon
+from canopy.kernels.voxels import Voxels, floating_strata, on_straight_runs
 
 SQUARE_M = 12
 LARGEST_RADIUS_M = 6

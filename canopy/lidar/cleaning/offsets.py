@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopy.core.grid import Grid
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from canopy.lidar.returns import PREFERRED, ReturnGrids, Returns
 
 RADIUS_M = 3

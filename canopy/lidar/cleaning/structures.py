@@ -12,9 +12,8 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.kernels.distance import fill_nearest
-from canopy.kernels.facets import REACH, Facets, fit_facets
-from canopy.kernels.neighbours import count_above
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
+from canopy.kernels.neighbours import REACH, Facets, count_above, fit_facets
 from canopy.lidar.ground.dem import surface_on
 from canopy.lidar.returns import TERRAIN_CELL_M, ReturnGrids, Returns, keys_on
 

@@ -8,7 +8,7 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
-from canopy.kernels.bilinear import bilinear
+from canopy.kernels.interpolation import bilinear
 from canopy.kernels.kriging import BLOCK, LEAST_NUGGET, krige
 from canopy.lidar.returns import TERRAIN_CELL_M, Returns
 

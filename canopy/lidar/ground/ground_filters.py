@@ -10,9 +10,8 @@ from canopy.core.errors import warn
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.kernels.distance import fill_nearest
-from canopy.kernels.morphology import opening
+from canopy.kernels.morphology import dilate_octagon, erode_octagon, opening
 from canopy.kernels.neighbours import local_planes
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
 from canopy.lidar.ground.dem import (
     KRIGING_RADIUS_M,
     KRIGING_REACH_M,

@@ -6,9 +6,8 @@ occupied cells, so they hold at any pulse density.
 
 import numpy as np
 
-from canopy.kernels.morphology import dilation
+from canopy.kernels.morphology import dilate_octagon, dilation
 from canopy.kernels.neighbours import count_above, local_planes
-from canopy.kernels.octagon import dilate_octagon
 from canopy.lidar.returns import Returns
 
 _RADIUS_M = 8

@@ -7,7 +7,7 @@ the foot, where its branches are as high as tree and cliff together.
 import numpy as np
 
 from canopy.core.raster import Raster
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from canopy.lidar.ground.dem import surface_on
 from canopy.lidar.returns import Returns
 

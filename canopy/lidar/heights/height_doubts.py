@@ -6,7 +6,7 @@ import numpy as np
 
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Grid
-from canopy.kernels.octagon import dilate_octagon, erode_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from canopy.lidar.ground.dem import terrain_grid
 from canopy.lidar.returns import ReturnGrids, Returns
 

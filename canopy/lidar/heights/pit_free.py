@@ -5,8 +5,8 @@ from itertools import chain, count, takewhile
 import numpy as np
 
 from canopy.core.grid import Grid
+from canopy.kernels.interpolation import raise_to_triangles
 from canopy.kernels.runtime import in_threads
-from canopy.kernels.triangles import raise_to_triangles
 from canopy.lidar.returns import Returns
 
 _LONGEST_EDGE_M = 1.5
