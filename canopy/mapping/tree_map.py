@@ -69,12 +69,13 @@ class TreeMap:
     def _layer(self, name: str) -> "GeoDataFrame":
         import geopandas
 
+        from canopy.io.vector.ogr import ogr_path
         from canopy.tiled.result_layers import lost_layer, result_layers
 
         if (layer := result_layers(self.folder).get(name)) is None:
             raise InputError(lost_layer(self.folder, name))
         if layer.path.is_dir():
             return geopandas.read_parquet(layer.path)
-        trees = geopandas.read_file(layer.path, layer=name)
+        trees = geopandas.read_file(ogr_path(layer.path), layer=name)
         # A GeoPackage has to name a CRS, and calls a missing one "Undefined".
         return trees.set_crs(layer.crs, allow_override=True)

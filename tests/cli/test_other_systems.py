@@ -75,3 +75,11 @@ def test_any_other_file_that_is_open_elsewhere_is_named_and_kept(tmp_path, monke
     ):
         draft.write_text("new")
     assert contents(tmp_path) == {"stands.gpkg": b"old"}
+
+
+def test_results_are_written_and_read_in_a_folder_whose_name_looks_like_a_url(tmp_path):
+    (folder := tmp_path / "new! a?b#c;d").mkdir()
+    chm = save(folder / "a.tif", heights())
+    result = canopy.map_trees(chm=chm, out=folder / "out", method="chen", formats=["shp"])
+    assert len(result.crowns) == len(result.treetops) == len(TREES)
+    assert canopy.map_stands(result)["trees"].sum() == len(TREES)

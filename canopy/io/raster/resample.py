@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from rasterio import Affine
 from rasterio.io import DatasetReader
 from rasterio.warp import Resampling, reproject
 from rasterio.windows import Window
@@ -305,10 +304,10 @@ def averaged_onto(image: Image, grid: Grid, must_meet: bool = True) -> Image:
     reproject(
         image.values,
         values,
-        src_transform=_transform(image.grid),
+        src_transform=image.grid.transform,
         src_crs=source,
         src_nodata=np.nan,
-        dst_transform=_transform(grid),
+        dst_transform=grid.transform,
         dst_crs=target,
         dst_nodata=np.nan,
         resampling=Resampling.average,
@@ -316,9 +315,3 @@ def averaged_onto(image: Image, grid: Grid, must_meet: bool = True) -> Image:
     if must_meet and np.isnan(values).all() and not np.isnan(image.values).all():
         raise InputError("The image does not overlap the heights. Check that their CRSs are right.")
     return Image(values, grid, image.bands)
-
-
-def _transform(grid: Grid) -> Affine:
-    west, _, _, north = grid.bounds
-    cell, x, y = (length / grid.frame.metres_per_unit for length in (grid.cell_m, west, north))
-    return Affine(cell, 0, x, 0, -cell, y)
