@@ -27,7 +27,6 @@ from .mapping.in_memory import find_treetops as find_treetops
 from .mapping.in_memory import height_models as height_models
 from .mapping.layers_in_memory import raster_from_array as raster_from_array
 from .mapping.map_trees import map_trees as map_trees
-from .mapping.tree_map import TreeMap as TreeMap
 from .mapping.verbs import distance_transform as distance_transform
 from .mapping.verbs import follow_crowns as follow_crowns
 from .mapping.verbs import h_maxima as h_maxima
@@ -41,6 +40,7 @@ from .mapping.verbs import watershed as watershed
 from .mapping.write_ground import write_ground as write_ground
 from .optical.valley import ValleyFollowing as ValleyFollowing
 from .report.write_report import write_report as write_report
+from .results.tree_map import TreeMap as TreeMap
 from .species.predict_species import predict_species as predict_species
 from .species.train_species import train_species as train_species
 from .stands.map_stands import map_stands as map_stands

@@ -19,7 +19,7 @@ import numpy as np
 import rasterio
 
 import canopy
-from canopy.tiled.result_files import raster_file
+from canopy.results.folder import raster_file
 
 _SCHEDULER = "tcp://10.77.0.1:8786"
 _PATIENCE_S = 1800

@@ -11,7 +11,7 @@ from canopy.cli.console import offering_resume
 from canopy.cli.flag_values import keywords
 from canopy.cli.progress_bar import showing_progress
 from canopy.lidar.cleaning.noise_filter import describe_left_out
-from canopy.tiled.result_files import trees_file
+from canopy.results.folder import trees_file
 
 _GROUND_SOURCES = {
     "filter": "found by Canopy's filter",

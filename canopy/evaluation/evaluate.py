@@ -18,7 +18,8 @@ from canopy.evaluation.scored_area import MappedTrees, scored_area
 from canopy.evaluation.scores import score
 from canopy.files.paths import PathLike
 from canopy.mapping.input_guard import refuse_to_lose
-from canopy.mapping.user_trees import Layer, layer_of, name_of, read_tree_set, run_behind
+from canopy.mapping.user_trees import Layer, layer_of, name_of, read_tree_set
+from canopy.results.folder import run_behind
 
 _MAP_SUFFIXES = (".png", ".pdf", ".svg")
 

@@ -11,7 +11,6 @@ from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.core.tree_set import TreeSet
 from canopy.evaluation.referenced_area import around_all, plot_at, referenced_plots, widen_to_map
 from canopy.io.raster.mosaic import open_chms
-from canopy.mapping.tree_table import read_trees, read_understorey
 from canopy.mapping.user_trees import (
     Layer,
     labels_in,
@@ -19,9 +18,9 @@ from canopy.mapping.user_trees import (
     name_of,
     read_layer,
     read_tree_set,
-    run_behind,
 )
-from canopy.tiled.result_files import raster_file
+from canopy.results.folder import raster_file, run_behind
+from canopy.results.tree_table import read_trees, read_understorey
 
 # Without a record of what was mapped, the map is taken to end this far beyond its trees.
 _BEYOND_TREES_M = 10.0

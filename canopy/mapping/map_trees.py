@@ -10,13 +10,14 @@ from canopy.core.method import Method
 from canopy.core.raster import Image, Raster
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.mapping import output_folder, run_record
+from canopy.mapping import output_folder
 from canopy.mapping.input_guard import refuse_to_lose
 from canopy.mapping.job import Job
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.saved_inputs import saved_inputs
 from canopy.mapping.stages.carry_out import carry_out
-from canopy.mapping.tree_map import TreeMap
+from canopy.results.folder import RUN_RECORD, read_run, write_run
+from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
 from canopy.survey.workspace import (
@@ -130,18 +131,18 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
             "timings_s": run.timings_s | {"total": round(time.perf_counter() - start, 3)},
             "in_tasks_s": round(run.in_tasks_s, 3),
             "reused_tasks": run.reused_tasks,
-            "files": sorted({path.name for path in run.results.iterdir()} - {run_record.NAME}),
+            "files": sorted({path.name for path in run.results.iterdir()} - {RUN_RECORD}),
             "left_over": output_folder.left_over(out),
             "identity": identity.digest,
         }
-        run_record.write_run(run.results, record, request.tiled)
+        write_run(run.results, record, request.tiled)
         output_folder.publish(run.results, out)
 
 
 def _is_finished(out: Path, job: Job, identity: Identity) -> bool:
-    if not (out / run_record.NAME).exists() or has_unfinished_run(out):
+    if not (out / RUN_RECORD).exists() or has_unfinished_run(out):
         return False
-    record = run_record.read_run(out)
+    record = read_run(out)
     if record.get("identity") == identity.digest:
         return True
     then = job.identity_with(record.get("settings", {}))

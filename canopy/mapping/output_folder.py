@@ -4,12 +4,11 @@ import shutil
 from pathlib import Path
 
 from canopy.core.errors import InputError, warn
-from canopy.mapping import run_record
 from canopy.mapping.request import Request
+from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run
 from canopy.survey.workspace import swap
-from canopy.tiled.result_files import LAYERS, is_tiled
 
-_ALWAYS = (run_record.NAME, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
+_ALWAYS = (RUN_RECORD, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
 _TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
 # Left by programs that opened a result, and wrong for the file that replaces it.
 _SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml", ".ovr")
@@ -37,8 +36,8 @@ def left_over(out: Path) -> dict[str, int]:
 
 def publish(drafts: Path, out: Path) -> None:
     """Swap finished drafts in by renames alone, which need no free space, or put all back."""
-    new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == run_record.NAME)
-    old = dict.fromkeys([run_record.NAME, *_earlier(out), *new])
+    new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == RUN_RECORD)
+    old = dict.fromkeys([RUN_RECORD, *_earlier(out), *new])
     out, aside = out.absolute(), drafts.with_name("replaced")
     shutil.rmtree(aside, ignore_errors=True)
     aside.mkdir()
@@ -55,8 +54,8 @@ def publish(drafts: Path, out: Path) -> None:
 def _earlier(out: Path) -> list[str]:
     """The files of the run that the folder holds, if it holds one."""
     try:
-        names = run_record.read_run(out).get("files", [])
+        names = read_run(out).get("files", [])
     except InputError:  # Without its record, what is left could pass for the next run's.
-        names = [*_ALWAYS] if (out / run_record.NAME).exists() else []
+        names = [*_ALWAYS] if (out / RUN_RECORD).exists() else []
         names += [*_TILED, *(f"{layer}.parquet" for layer in LAYERS)] if is_tiled(out) else []
     return [name for name in names if name == Path(name).name and name.strip(".")]

@@ -22,7 +22,7 @@ from canopy.core.errors import InputError
 from canopy.core.raster import Image, Raster
 from canopy.files.atomic import flush_to_disk
 from canopy.io.raster.data_arrays import PlacedArray, is_data_array, placed_array
-from canopy.mapping import run_record
+from canopy.results.folder import read_run
 from canopy.survey.workspace import has_unfinished_run
 
 # Hidden, so that a search of the folders above for a survey's rasters passes over it.
@@ -45,7 +45,7 @@ def saved_inputs(arguments: Mapping[str, Any], out: Path) -> Iterator[dict[str, 
     needed = set(folder.glob("*"))
     try:
         yield {name: _as_files(name, value, folder) for name, value in arguments.items()}
-        inputs = run_record.read_run(out)["inputs"]
+        inputs = read_run(out)["inputs"]
         needed = {folder / Path(name).name for names in inputs.values() for name in names}
     finally:
         if not has_unfinished_run(out):

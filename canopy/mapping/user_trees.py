@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 from unicodedata import normalize
 
 import numpy as np
@@ -16,10 +16,12 @@ from canopy.core.grid import Frame
 from canopy.core.tree_set import TreeSet, upright
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
-from canopy.mapping import run_record
+from canopy.results.folder import (
+    holds_tiles,
+    trees_file,
+)
+from canopy.results.reader import open_layers
 from canopy.tables import find_column, number_column
-from canopy.tiled.partition_reader import open_partitions
-from canopy.tiled.result_files import GEOPACKAGE, holds_tiles, trees_file
 
 Layer: TypeAlias = PathLike | GeoDataFrame
 
@@ -49,13 +51,6 @@ def name_of(source: Layer, role: str) -> Path:
     return trees_file(path) if is_results else path
 
 
-def run_behind(path: Path) -> dict[str, Any] | None:
-    """The record of the run that wrote these trees."""
-    is_named_so = path.name == GEOPACKAGE or holds_tiles(path)
-    is_result = is_named_so and path.with_name(run_record.NAME).is_file()
-    return run_record.read_run(path.parent) if is_result else None
-
-
 def layer_of(source: Layer) -> str | None:
     return None if isinstance(source, GeoDataFrame) else split_layer(Path(source))[1]
 
@@ -65,7 +60,7 @@ def read_rows(source: Layer, role: str) -> GeoDataFrame:
     if isinstance(source, GeoDataFrame):
         return source
     if holds_tiles(path := name_of(source, role)):
-        open_partitions(path)
+        return open_layers(path)[path.stem].features()
     return read_as_stored(path, layer_of(source))
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from canopy.io.vector.layer_reader import Layer
 from canopy.report.histogram import Distribution
+from canopy.results.reader import Layer
 
 _NEEDED = ("x", "y", "height_m", "crown_area_m2", "crown_diameter_m")
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 import shapely
 
 from canopy.core.grid import Bounds
-from canopy.drawing.backdrops import Backdrops
 from canopy.drawing.pictures import value_range
-from canopy.io.vector.layer_reader import Layer
 from canopy.report import packing
 from canopy.report.census import Census
 from canopy.report.detail_windows import spread_squares
+from canopy.results.backdrops import Backdrops
+from canopy.results.reader import Layer
 
 # What a browser draws smoothly, and what leaves the whole file under 20 MB.
 MOST_TREES = 40_000

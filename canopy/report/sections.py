@@ -5,9 +5,9 @@ from pathlib import PureWindowsPath
 from typing import Any, NamedTuple
 
 from canopy.evaluation.accuracy_tables import Table
-from canopy.io.vector.layer_reader import Layer
 from canopy.report.census import Census
 from canopy.report.packing import shortened
+from canopy.results.reader import Layer
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_NAMES = 200, 30, 12
 _LONGEST_CELL = 80

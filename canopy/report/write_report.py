@@ -13,19 +13,18 @@ from canopy import __version__
 from canopy.coordinates.crs import describe
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.drawing import pictures, side_view
-from canopy.drawing.backdrops import open_backdrops
 from canopy.evaluation import accuracy_record
 from canopy.evaluation.accuracy_tables import accuracy_tables
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.io.vector.layer_reader import Layer, open_layers
 from canopy.mapping.input_guard import refuse_to_lose
-from canopy.mapping.run_record import files_of, read_run
 from canopy.report import sections
 from canopy.report.census import take_census
 from canopy.report.map_views import Mapper, window_side
-from canopy.tiled.result_files import trees_file
-from canopy.tiled.result_layers import result_layers
+from canopy.results.backdrops import open_backdrops
+from canopy.results.columns import COLUMNS
+from canopy.results.folder import files_of, read_run, trees_file
+from canopy.results.reader import Layer, open_layers, result_layers
 
 _SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "map.js")
 _MEASUREMENTS = ("tree_id", "x", "y", "height_m", "crown_area_m2")
@@ -74,6 +73,7 @@ def _content(folder: Path, run: dict[str, Any]) -> dict[str, Any]:
             "corner": [extent.bounds.west, extent.bounds.north],
             "metresPerUnit": extent.frame.metres_per_unit,
             "speciesColours": [[one.name, one.colour] for one in species],
+            "labels": {name: column.title for name, column in COLUMNS.items()},
             "otherColour": sections.OTHER_COLOUR,
         },
         "species": species,

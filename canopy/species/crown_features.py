@@ -11,7 +11,7 @@ from canopy.coordinates.crs import convert_xy
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
-from canopy.mapping.user_trees import run_behind
+from canopy.results.folder import run_behind
 from canopy.species.classifiers import Features
 from canopy.species.signatures import (
     HEIGHT_FEATURES,

@@ -18,9 +18,9 @@ from canopy.io.vector.arrow import as_points
 from canopy.io.vector.features import in_map_units
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import refuse_to_lose
-from canopy.mapping.run_record import files_of, read_run
-from canopy.mapping.tree_table import has_metrics, read_trees, read_understorey
 from canopy.mapping.user_trees import checked_layer, name_of
+from canopy.results.folder import files_of, read_run
+from canopy.results.tree_table import has_metrics, read_trees, read_understorey
 from canopy.stands import stand_rasters
 from canopy.stands.allometry import Equation, total_errors, with_allometry
 from canopy.stands.equations import read_equations

@@ -22,8 +22,8 @@ from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_images
 from canopy.mapping.user_masks import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
+from canopy.results.folder import raster_file
 from canopy.stands.canopy_cover import Cover, find_cover
-from canopy.tiled.result_files import raster_file
 
 _COVER_CELL_M = 0.5
 _TILE_M = 400.0

@@ -16,7 +16,8 @@ from canopy.stands.mapped_land import MappedLand
 from canopy.stands.regroup_cells import Cells
 from canopy.stands.stand_summary import M2_PER_HA
 
-DENSITY, CLOSURE, GAPS = NAMES = ("stem_density.tif", "closure.tif", "gaps.tif")
+NAMES: tuple[str, ...] = ("stem_density.tif", "closure.tif", "gaps.tif")
+DENSITY, CLOSURE, GAPS = NAMES
 _NO_DATA = 255
 # On less of a cell than this, one tree would pass for a dense stand.
 _LEAST_SURVEYED_SHARE = 0.25

@@ -3,7 +3,7 @@
 import numpy as np
 
 from canopy.cli import main
-from canopy.mapping.tree_map import TreeMap
+from canopy.results.tree_map import TreeMap
 
 MEASURES = ["x", "y", "height_m", "crown_area_m2"]
 

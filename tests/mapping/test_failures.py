@@ -12,13 +12,13 @@ import pytest
 
 import canopy
 from canopy.cli import main
-from canopy.io.vector import exports
-from canopy.mapping import run_record
+from canopy.mapping import map_trees as mapping
 from canopy.mapping.stages import claim_crowns as claims
 from canopy.mapping.stages import model_heights as heights
 from canopy.mapping.stages import read_returns as reading
 from canopy.mapping.stages import stitch_crowns as stitching
 from canopy.mapping.stages import write_results as writing
+from canopy.results import exports
 from tests.mapping.surveys import assert_same_results, contents
 
 
@@ -60,7 +60,7 @@ def test_an_input_is_never_replaced(savanna_map, earlier):
         (writing, "_write_raster"),
         (writing, "_write_geopackage"),
         (exports, "export_layers"),
-        (run_record, "write_run"),
+        (mapping, "write_run"),
     ],
 )
 def test_a_failure_at_any_stage_leaves_earlier_results_whole(

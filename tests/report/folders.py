@@ -9,7 +9,7 @@ from canopy.core.raster import Raster
 from canopy.core.trees import TreeTable
 from canopy.io.raster.geotiff import write_raster
 from canopy.io.vector.layers import write_layer, write_trees
-from canopy.mapping.run_record import write_run
+from canopy.results.folder import write_run
 from tests.io.raster_files import NORTH, WEST
 from tests.io.tree_tables import UTM
 

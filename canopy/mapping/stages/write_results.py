@@ -8,9 +8,9 @@ from typing import Any
 
 from canopy.core.grid import Grid
 from canopy.mapping.stages.results import Results
+from canopy.results.folder import GEOPACKAGE
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, by_position, cell_count
-from canopy.tiled.result_files import GEOPACKAGE
 
 Task = Callable[[Results, StoreWriter], None]
 
@@ -65,7 +65,7 @@ def _write_quicklook(results: Results, store: StoreWriter) -> None:
 
 
 def _write_tile(place: int, results: Results, store: StoreWriter) -> None:
-    from canopy.tiled.partitions import write_partition
+    from canopy.results.tile_writer import write_partition
 
     tile = results.trees.claims.tiles[place]
     stem = _stem(results, place)
@@ -89,8 +89,7 @@ def _stem(results: Results, place: int) -> str:
 
 
 def _list_tiles(folder: Path, results: Results, notes: list[dict[str, Any]]) -> Counter[str]:
-    from canopy.tiled.partitions import list_partitions
-    from canopy.tiled.vrt import write_vrt
+    from canopy.results.tile_writer import list_partitions, write_vrt
 
     parts: dict[str, Grid] = {}
     for place, tile in enumerate(results.trees.claims.tiles):
@@ -109,7 +108,7 @@ def _list_tiles(folder: Path, results: Results, notes: list[dict[str, Any]]) -> 
 
 
 def _export(folder: Path, suffix: str, store: StoreWriter) -> None:
-    from canopy.io.vector.exports import export_layers
-    from canopy.tiled.result_layers import result_layers
+    from canopy.results.exports import export_layers
+    from canopy.results.reader import result_layers
 
     export_layers(result_layers(folder).values(), suffix, store.result)

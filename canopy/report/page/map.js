@@ -1,16 +1,12 @@
 // Joins the map to the page's controls. Users' text is only ever set as `textContent`.
 
-const LABELS = new Map(Object.entries({
-  height_m: "Height (m)",
-  crown_diameter_m: "Crown diameter (m)",
-  crown_area_m2: "Crown area (m²)",
-  ground_elevation: "Ground elevation",
-  on_edge: "On the edge",
-  species: "Species",
-  species_probability: "Species probability",
-}));
+const FIRST_COLUMNS = [
+  "height_m", "crown_diameter_m", "crown_area_m2", "ground_elevation", "on_edge", "species", "species_probability",
+];
 const KINDS = { crowns: "Tree", valley_crowns: "Valley crown", stands: "Stand" };
 const find = (selector) => document.querySelector(selector);
+const settings = JSON.parse(find("#map").dataset.settings);
+const LABELS = new Map(Object.entries(settings.labels));
 
 function offerLayers(views) {
   const has = (layer) => views.some((view) => view[layer]);
@@ -33,7 +29,7 @@ function showValues(kind, feature) {
   find("#picked h3").textContent = feature ? `${KINDS[kind]} ${values.get(idName) ?? ""}` : "";
   find("#picked p").hidden = Boolean(feature);
   find("#picked table").replaceChildren();
-  for (const name of new Set([...LABELS.keys(), ...values.keys()])) {
+  for (const name of new Set([...FIRST_COLUMNS, ...values.keys()])) {
     if (values.get(name) == null || name === idName) continue;
     const row = find("#picked table").insertRow();
     row.insertCell().textContent = LABELS.get(name) ?? name;
@@ -67,7 +63,6 @@ function featureAt(place, { views, shown }) {
 }
 
 async function start() {
-  const settings = JSON.parse(find("#map").dataset.settings);
   const elements = [...document.querySelectorAll("script.view")];
   const views = await Promise.all(elements.map((element) => unpackView(element, settings)));
   const widths = Float32Array.from(views.flatMap((view) => view.crowns ?? []), ({ box }) => box[2]);

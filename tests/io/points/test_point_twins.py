@@ -11,7 +11,7 @@ from pyproj import CRS
 from canopy.cli import main
 from canopy.coordinates.crs import FOOT_M, US_FOOT_M
 from canopy.mapping.map_trees import map_trees
-from canopy.mapping.tree_map import TreeMap
+from canopy.results.tree_map import TreeMap
 from tests.io.points.las.damage import damaged
 from tests.io.points.point_files import (
     CORNER,

@@ -7,10 +7,10 @@ import shapely
 
 from canopy import CanopyWarning
 from canopy.core.grid import Frame
-from canopy.io.vector import layer_reader
 from canopy.io.vector.arrow import as_points
-from canopy.io.vector.exports import export_layers
 from canopy.io.vector.layers import write_trees
+from canopy.results import reader
+from canopy.results.exports import export_layers
 from canopy.tables import read_table
 from tests.io.tree_tables import AWKWARD_NAMES, square_trees
 
@@ -19,13 +19,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(layer_reader, "BATCH_ROWS", 4)
+    monkeypatch.setattr(reader, "BATCH_ROWS", 4)
 
 
 def exported(folder, table, suffix):
     write_trees(folder / "trees.gpkg", [table])
     write_trees(folder / "trees.gpkg", [as_points(table)], "treetops", "Point")
-    export_layers(layer_reader.open_layers(folder / "trees.gpkg").values(), suffix, folder.joinpath)
+    export_layers(reader.open_layers(folder / "trees.gpkg").values(), suffix, folder.joinpath)
     return folder / f"crowns.{suffix}"
 
 

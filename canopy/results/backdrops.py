@@ -12,7 +12,7 @@ from canopy.core.raster import Image, Raster
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_chms, open_images
 from canopy.io.raster.resample import highest
-from canopy.tiled.result_files import raster_file
+from canopy.results.folder import raster_file
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,14 @@ import shutil
 
 import geopandas
 import numpy as np
+import pandas
 import pytest
 import rasterio
 
 import canopy
 from canopy.cli import main
-from canopy.tiled import partition_reader
-from canopy.tiled.result_layers import result_layers
+from canopy.results import reader
+from canopy.results.reader import result_layers
 from tests.io.validators import assert_valid
 from tests.mapping.surveys import crowns_of, write_points
 
@@ -45,7 +46,7 @@ def test_a_vrt_shows_the_single_raster(name, tiled, savanna_map):
 
 
 def test_a_box_picks_the_same_rows_in_batches_of_one_size(tiled, savanna_map, monkeypatch):
-    monkeypatch.setattr(partition_reader, "BATCH_ROWS", 4)
+    monkeypatch.setattr(reader, "BATCH_ROWS", 4)
     crowns, layer = crowns_of(savanna_map), result_layers(tiled)["crowns"]
     box = (677_430.1, 4_255_530.1, 677_490.1, 4_255_590.1)
     wanted = sorted(crowns["tree_id"][~crowns.envelope.clip_by_rect(*box).is_empty])
@@ -53,6 +54,38 @@ def test_a_box_picks_the_same_rows_in_batches_of_one_size(tiled, savanna_map, mo
     assert sorted(layer.read(box)["tree_id"].to_pylist()) == wanted
     assert sorted(geopandas.read_parquet(layer.path, bbox=box)["tree_id"]) == wanted
     assert {len(batch) for batch in list(layer.batches())[:-1]} == {4}
+
+
+def test_a_window_and_its_batches_hold_the_same_trees_tiled_or_not(tiled, savanna_map, monkeypatch):
+    monkeypatch.setattr(reader, "BATCH_ROWS", 4)
+    crowns, asked = crowns_of(savanna_map), {"columns": ["tree_id", "height_m"]}
+    # It cuts the corner of one crown's bounding box, and misses the crown.
+    west, south = crowns.geometry[len(crowns) // 2].bounds[:2]
+    asked["bounds"] = box = (west - 45, south - 45, west + 0.1, south + 0.1)
+    wanted = by_id(crowns.cx[box[0] : box[2], box[1] : box[3]])[[*asked["columns"], "geometry"]]
+    assert 4 < len(wanted) < len(crowns.envelope.cx[box[0] : box[2], box[1] : box[3]])
+    for result in map(canopy.TreeMap, (tiled, savanna_map)):
+        batches = list(result.batches(**asked))
+        assert max(map(len, batches)) == 4
+        for found in (result.read(**asked), pandas.concat(batches)):
+            assert by_id(found).to_wkb().equals(wanted.to_wkb())
+            assert found.crs == crowns.crs
+        assert list(result.read("treetops", bounds=(0, 0, 1, 1))) == list(crowns)
+        assert len(result.read(columns=[]).geometry) == len(crowns)
+
+
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [
+        ({"layer": "crown"}, "no layer 'crown'"),
+        ({"columns": ["height"]}, "no column 'height'"),
+        ({"columns": "x"}, "list of names"),
+        ({"bounds": (5, 0, 1, 1)}, "west, south"),
+    ],
+)
+def test_a_part_that_cannot_be_read_is_named(asked, words, tiled):
+    with pytest.raises(canopy.InputError, match=words):
+        canopy.TreeMap(tiled).batches(**asked)
 
 
 def test_later_commands_give_the_same_answers(tiled, savanna_map, sample_data, tmp_path):

@@ -3,15 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 from pandas import DataFrame
 
 from canopy.core.errors import InputError, warn
-from canopy.io.vector.layer_reader import Layer, open_layers
-from canopy.mapping.run_record import read_run
-from canopy.tiled.partition_reader import open_partitions
-from canopy.tiled.result_files import holds_tiles, trees_file
-from canopy.tiled.result_layers import lost_layer, result_layers
+from canopy.results.folder import read_run, trees_file
+from canopy.results.reader import Layer, lost_layer, open_layers, result_layers
 
 _IDENTITY = ["tree_id", "x", "y"]
 _MEASURES = ["height_m", "crown_diameter_m"]
@@ -22,12 +18,14 @@ def read_trees(folder: Path, species: Path | None) -> DataFrame:
     """Species come from the given file, else the folder's `species.gpkg`, else the crowns."""
     crowns = _crowns_layer(trees_file(folder), [*_IDENTITY, *_MEASURES])
     own = ["species"] if "species" in crowns.columns else []
-    trees = _table(crowns, [*_IDENTITY, *_MEASURES, *own]).astype(dict.fromkeys(_MEASURES, float))
+    trees = crowns.attributes([*_IDENTITY, *_MEASURES, *own]).astype(
+        dict.fromkeys(_MEASURES, float)
+    )
     if species is None and (folder / _SPECIES_FILE).exists():
         species = folder / _SPECIES_FILE
     if species is None:
         return trees
-    named = _table(_crowns_layer(species, [*_IDENTITY, "species"]), [*_IDENTITY, "species"])
+    named = _crowns_layer(species, [*_IDENTITY, "species"]).attributes([*_IDENTITY, "species"])
     named = named.drop_duplicates("tree_id").set_index("tree_id").reindex(trees["tree_id"])
     moved = np.abs(named[["x", "y"]].to_numpy(float) - trees[["x", "y"]].to_numpy()).max(axis=1)
     if (moved > 0.01).any() or (len(trees) and np.isnan(moved).all()):
@@ -50,7 +48,7 @@ def read_understorey(folder: Path) -> DataFrame | None:
         raise InputError(
             f"The understorey in {layer.path} has lost its {min(lacking)}. Map it again."
         )
-    return _table(layer, [*_IDENTITY, *_MEASURES])
+    return layer.attributes([*_IDENTITY, *_MEASURES])
 
 
 def has_metrics(folder: Path) -> bool:
@@ -59,7 +57,7 @@ def has_metrics(folder: Path) -> bool:
 
 
 def _crowns_layer(path: Path, columns: list[str]) -> Layer:
-    layer = open_partitions(path) if holds_tiles(path) else open_layers(path).get("crowns")
+    layer = open_layers(path).get("crowns")
     if lacking := [name for name in columns if layer is None or name not in layer.columns]:
         maker = "species predict" if "species" in columns else "crowns"
         raise InputError(
@@ -68,7 +66,3 @@ def _crowns_layer(path: Path, columns: list[str]) -> Layer:
         )
     assert layer is not None
     return layer
-
-
-def _table(layer: Layer, columns: list[str]) -> DataFrame:
-    return pa.concat_tables(layer.batches(columns, geometry=False)).to_pandas()[columns]

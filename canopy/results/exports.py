@@ -19,20 +19,13 @@ from canopy.core.errors import warn
 from canopy.core.process import ignoring_warnings
 from canopy.files.atomic import atomic_write
 from canopy.io.vector.arrow import geo_metadata
-from canopy.io.vector.layer_reader import Layer
 from canopy.io.vector.ogr import ogr_path
 from canopy.io.vector.shapefile import short_part
+from canopy.results.columns import COLUMNS
+from canopy.results.reader import Layer
 from canopy.tables import append_csv
 
-_SHORT_NAMES = {
-    "ground_elevation": "ground_z",
-    "crown_area_m2": "area_m2",
-    "crown_diameter_m": "diameter_m",
-    "crown_volume_m3": "volume_m3",
-    "mean_intensity": "intensity",
-    "point_count": "points",
-    "under_tree_id": "under_id",
-}
+_SHORT_NAMES = {name: column.short_name for name, column in COLUMNS.items() if column.short_name}
 
 
 def export_layers(layers: Iterable[Layer], suffix: str, path_for: Callable[[str], Path]) -> None:

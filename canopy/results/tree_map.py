@@ -1,0 +1,129 @@
+"""The results in an output folder, read when they are asked for."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from canopy.core.errors import InputError, suggest
+from canopy.drawing.notebook_plot import plot_crowns
+from canopy.files.paths import PathLike
+from canopy.results.backdrops import open_backdrops
+from canopy.results.folder import LAYERS, read_run
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from matplotlib.axes import Axes
+
+    from canopy.results.reader import Layer
+
+_MOST_PLOTTED_CELLS = 2000
+
+
+class TreeMap:
+    """The results in a folder written by `map_trees` or `canopy crowns`.
+
+    `run` holds `run.json`, and `len()` is the number of trees.
+    """
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder).absolute()
+        self.run: dict[str, Any] = read_run(Path(folder))
+
+    def __len__(self) -> int:
+        return int(self.run["tree_count"])
+
+    def __repr__(self) -> str:
+        return f"TreeMap({str(self.folder)!r}, {len(self)} trees)"
+
+    def __fspath__(self) -> str:
+        return str(self.folder)
+
+    @cached_property
+    def crowns(self) -> "GeoDataFrame":
+        """One multipolygon a tree, with its measurements."""
+        return self.read("crowns")
+
+    @cached_property
+    def treetops(self) -> "GeoDataFrame":
+        """One point a tree, with the same `tree_id`."""
+        return self.read("treetops")
+
+    @cached_property
+    def valley_crowns(self) -> "GeoDataFrame":
+        """The valley-following crowns of a run that had an image."""
+        return self.read("valley_crowns")
+
+    @cached_property
+    def understorey(self) -> "GeoDataFrame":
+        """One point for each tree below or between the crowns."""
+        return self.read("understorey")
+
+    def read(
+        self,
+        layer: str = "crowns",
+        *,
+        bounds: Sequence[float] | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> "GeoDataFrame":
+        """A layer, or the part of it that a program has the memory for.
+
+        Parameters
+        ----------
+        layer
+            `crowns`, `treetops`, `valley_crowns` or `understorey`.
+        bounds
+            West, south, east and north, in the results' coordinates. Only the shapes that meet this
+            rectangle are read.
+        columns
+            The columns to read besides the geometry. By default, all.
+
+        Returns
+        -------
+        GeoDataFrame
+            One row a tree.
+        """
+        return self._layer(layer, columns).features(columns, _window(bounds))
+
+    def batches(
+        self,
+        layer: str = "crowns",
+        *,
+        bounds: Sequence[float] | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> Iterator["GeoDataFrame"]:
+        """The rows that `read` gives for the same arguments, at most 50,000 at a time."""
+        return self._layer(layer, columns).feature_batches(columns, _window(bounds))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the crowns and treetops over the CHM or image, in map coordinates."""
+        backdrops = open_backdrops(self.folder, self.run)
+        window = backdrops.extent.bounds, _MOST_PLOTTED_CELLS
+        return plot_crowns(backdrops.chm(*window) or backdrops.image(*window), self.crowns, ax)
+
+    def _layer(self, name: str, columns: Sequence[str] | None) -> "Layer":
+        # The vector libraries are slow to import, and a run that only returns a map needs none.
+        from canopy.results.reader import result_layer
+
+        if name not in LAYERS:
+            raise InputError(f"There is no layer '{name}'. {suggest(name, LAYERS)}")
+        if name == "valley_crowns" and not self.run["inputs"]["image"]:
+            raise InputError(f"{self.folder} has no valley crowns. Map it with an image.")
+        if name == "understorey" and "understorey_count" not in self.run:
+            raise InputError(f"{self.folder} has no understorey. Map it with --understorey.")
+        layer = result_layer(self.folder, name)
+        if isinstance(columns, str):
+            raise InputError(f"columns is '{columns}'. Give a list of names.")
+        for column in sorted(set(columns or ()) - set(layer.columns)):
+            raise InputError(
+                f"{layer.path} has no column '{column}' in {name}. {suggest(column, layer.columns)}"
+            )
+        return layer
+
+
+def _window(bounds: Sequence[float] | None) -> tuple[float, ...] | None:
+    if bounds is None:
+        return None
+    if not (len(bounds) == 4 and bounds[0] <= bounds[2] and bounds[1] <= bounds[3]):
+        raise InputError(f"bounds is {bounds}. Give west, south, east and north.")
+    return tuple(map(float, bounds))

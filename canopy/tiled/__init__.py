@@ -1,1 +1,0 @@
-"""Results kept tile by tile: partitioned GeoParquet, and GeoTIFFs under a VRT."""

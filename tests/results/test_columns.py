@@ -1,0 +1,40 @@
+"""The schema of columns agrees with what runs write, and with the manual."""
+
+import re
+
+import pytest
+from pandas.api import types
+
+import canopy
+from canopy.results.columns import COLUMNS
+from canopy.results.folder import LAYERS
+from tests.conftest import ROOT
+
+IS_OF_TYPE = {
+    int: types.is_integer_dtype,
+    float: types.is_float_dtype,
+    bool: types.is_bool_dtype,
+    str: types.is_string_dtype,
+}
+
+
+@pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
+def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savanna, tmp_path):
+    asked = {"image": sample_data / "savanna_cir.tif", "understorey": True, "metrics": True}
+    full = canopy.map_trees(savanna, out=tmp_path / "full", **asked)
+    given = canopy.map_trees(
+        chm=full.folder / "chm.tif", treetops=full.treetops, method="silva", out=tmp_path / "given"
+    )
+    written = {"species", "species_probability"}
+    for layer in (given.crowns, *map(full.read, LAYERS)):
+        for name in layer.columns.drop("geometry"):
+            if name not in ("mean_nir", "mean_red", "mean_green"):
+                assert IS_OF_TYPE[COLUMNS[name].type](layer[name]), name
+                written.add(name)
+    assert written == COLUMNS.keys()
+
+
+def test_the_manual_lists_the_schema():
+    section = (ROOT / "docs" / "outputs.md").read_text("utf-8").split("## Columns")[1]
+    listed = re.findall(r"^\| `(.*)` \| (.*) \| (.*) \|$", section.split("## ")[0], re.MULTILINE)
+    assert listed == [(name, column.title, column.meaning) for name, column in COLUMNS.items()]
