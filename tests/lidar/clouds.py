@@ -1,6 +1,6 @@
 """Small simulated point clouds whose terrain and trees are known."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import plan_lidar
 
 UNFILTERED = {"keep_noise": True, "keep_structures": True}
-_ARRAYS = [field.name for field in fields(PointCloud) if field.name != "frame"]
+_ARRAYS = ["x", "y", "z", "classification", "is_last", "withheld"]
 
 
 def points(x, y, z, code=1):
