@@ -1,6 +1,9 @@
 from .core.errors import CanopyError as CanopyError
 from .core.errors import CanopyWarning as CanopyWarning
 from .core.errors import InputError as InputError
+from .core.method import Method as Method
+from .core.method import Scene as Scene
+from .core.options import option as option
 from .core.points import PointCloud as PointCloud
 from .core.raster import Image as Image
 from .core.raster import Raster as Raster

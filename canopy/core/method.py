@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.options import Options
 from canopy.core.raster import Image, Raster
-from canopy.core.trees import Crowns, Treetops
+from canopy.core.trees import Treetops
 
 Needs = Literal["chm", "image", "either", "both"]
 
@@ -51,6 +51,7 @@ class Scene:
     mask: np.ndarray | None = None
     treetops: Treetops | None = None
     excluded: np.ndarray | None = None
+    _: KW_ONLY
     camera: Camera | None = None
     survey: Grid | None = None
     tree_cover: Cover | None = None
@@ -164,5 +165,8 @@ class Method(Options, ABC):
         """How far from a treetop the data can change its crown, once fitted."""
 
     @abstractmethod
-    def delineate(self, scene: Scene) -> Crowns:
-        """Find the crowns, once fitted."""
+    def delineate(self, scene: Scene) -> Any:
+        """Find the crowns, once fitted: a `Raster` of labels on `scene.grid`, with 0 for no tree.
+
+        Canopy's own methods return `Crowns`, which hold such `labels` and each tree's top.
+        """

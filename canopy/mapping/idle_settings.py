@@ -24,7 +24,7 @@ def warn_of_idle_settings(request: Request, settings: Settings) -> None:
         "lidar.ground": (request.dem is None, "with --dem"),
     }
     plain = {"method": settings.method.name, "preset": settings.preset}
-    usual = load_settings(None, plain, **request.has).survey.to_mapping()
+    usual = load_settings(None, plain, request.method, **request.has).survey.to_mapping()
     usual = flattened(usual | {"lidar": LidarOptions().to_mapping()})
     for name, value in flattened(settings.survey.to_mapping()).items():
         idle = (

@@ -80,14 +80,14 @@ def find_crowns(
     chm, dem = as_raster(chm), as_raster(dem)
     grid = _layer(chm, image).grid
     request = Request(preset=preset, min_height_m=min_height_m)
-    is_object = isinstance(method, Method)
+    is_object = isinstance(method, Method | type)
     request = (
         replace(request, method=method)
         if is_object
         else replace(request, settings={"method": method})
     )
     has = {"has_heights": chm is not None, "has_image": image is not None}
-    settings = load_settings(None, request.changes, **has)
+    settings = load_settings(None, request.changes, method, **has)
     settings = settings.with_method(settings.method.pinned())
     cell_m = settings.method.cell_m(grid.cell_m)
     scene = scene_of(chm, image, cell_m, settings.survey.min_height_m, mask)

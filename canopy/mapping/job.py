@@ -14,6 +14,7 @@ from canopy.mapping.inputs import Guidance, Sources, open_guidance, open_sources
 from canopy.mapping.request import Request
 from canopy.mapping.settings import Settings
 from canopy.mapping.stages.clean_returns import READING_SHARES
+from canopy.mapping.user_methods import class_name, code_digest, is_users_own
 from canopy.survey.workspace import Identity
 
 
@@ -81,6 +82,8 @@ class Job:
         asked: dict[str, Any] = {"bounds": self.guidance.bounds, "formats": request.export_formats}
         asked |= {"write_points": False} | request.switches  # Version 1 names it even when off.
         asked |= request.choices
+        if is_users_own(method := self.settings.method):
+            asked |= {"method's class": class_name(method), "method's code": code_digest(method)}
         asked |= {f"{name} file": str(path.resolve()) for name, path in request.files.items()}
         paths = chain.from_iterable(self.inputs.values())
         return Identity.of(settings | asked, paths, self.sources.unreadable)

@@ -20,6 +20,7 @@ from canopy.core.nested_tables import merged, nested
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.mapping.settings import Settings, describe_method, load_settings
+from canopy.mapping.user_methods import check_method
 from canopy.survey.staged_run import Progress
 
 if TYPE_CHECKING:
@@ -106,6 +107,11 @@ class Request:
     progress: Progress | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.method, Method):
+            check_method(self.method)
+        elif isinstance(self.method, type):
+            name = self.method.__name__
+            raise InputError(f"method is the class {name}. Give an instance, as in {name}().")
         for name, value in (self._given("source") | self._given("file")).items():
             for item in value if isinstance(value, list | tuple) else [value]:
                 if name != "points" and not _may_name_files(item):
@@ -173,11 +179,11 @@ class Request:
 
     def load_settings(self) -> Settings:
         if self.crown_sizes is None:
-            return load_settings(self.config, self.changes, **self.has)
+            return load_settings(self.config, self.changes, self.method, **self.has)
         from canopy.mapping.crown_size_table import read_crown_size
 
         sizes = {"crown_size": read_crown_size(self.crown_sizes).to_mapping()}
-        settings = load_settings(self.config, merged(self.changes, sizes), **self.has)
+        settings = load_settings(self.config, merged(self.changes, sizes), self.method, **self.has)
         if not hasattr(method := settings.method, "crown_size"):
             warn(f"{self.crown_sizes} is not used by '{method.name}'. --method chen uses it.")
         return settings

@@ -80,9 +80,21 @@ def describe_method(method: Method) -> dict[str, Any]:
 
 
 def load_settings(
-    config: PathLike | None, changes: Mapping[str, Any], *, has_heights: bool, has_image: bool
+    config: PathLike | None,
+    changes: Mapping[str, Any],
+    given: object = None,
+    *,
+    has_heights: bool,
+    has_image: bool,
 ) -> Settings:
-    """Lay a preset, a config file and `changes`, shaped like that file, over the defaults."""
+    """Lay a preset, a config file and `changes`, shaped like that file, over the defaults.
+
+    If a method is `given` as an object, its name stands for it, so that a user's own class runs.
+    """
+
+    def named(name: str) -> Method:
+        return given if isinstance(given, Method) and given.name == name else method_class(name)()
+
     layers: list[tuple[PathLike | None, dict[str, Any]]] = [(None, _spelt_out(changes))]
     if config is not None:
         layers.insert(0, (config, _read_config(Path(config))))
@@ -92,13 +104,13 @@ def load_settings(
         with _naming(source):
             if (name := layer["method"].get("name")) is not None:
                 default = default_method(has_heights, has_image)
-                method_name = default if name == "auto" else method_class(str(name)).name
+                method_name = default if name == "auto" else named(str(name)).name
             preset = _known_preset(layer.get("preset", preset))
-    if missing := missing_input(method_class(method_name), has_heights, has_image):
+    method = named(method_name)
+    if missing := missing_input(type(method), has_heights, has_image):
         raise InputError(f"The method '{method_name}' needs {missing}. Give it, or another method.")
 
     valley = method_class("valley")() if has_image else None
-    method = method_class(method_name)()
     settings = Settings(SurveyOptions().updated({"lidar": method.lidar}), method, valley, preset)
     if preset is not None:
         settings = _changed(settings, _preset_layer(preset, settings.method))

@@ -31,6 +31,7 @@ from canopy.optical.valley import ValleyFollowing
 from canopy.segment import filters, shape
 from canopy.segment import markers as marking
 from canopy.segment import watershed as flooding
+from canopy.segment.labels import numbered_crowns, top_surface
 from canopy.segment.trim import trim_far
 
 
@@ -108,14 +109,9 @@ def outline_crowns(labels: Raster, chm: Raster | None = None) -> GeoDataFrame:
     """
     labels = _labels_of(labels)
     chm = None if chm is None else surface_of(chm, labels.grid)
-    surface = chm or shape.distance_to_edge(labels)
-    names = np.union1d(labels.values, [0])
-    numbered = labels.with_values(np.searchsorted(names, labels.values))
-    crowns = flooding.crowns_from_labels(
-        numbered, surface.with_values(np.nan_to_num(surface.values))
-    )
-    unknown = surface.with_values(np.zeros_like(surface.values))
-    table = crown_table(crowns, Scene(chm or unknown), None, "chm").assign(tree_id=names[1:])
+    crowns, names = numbered_crowns(labels, top_surface(labels, chm))
+    unknown = labels.with_values(np.zeros(labels.shape, np.float32))
+    table = crown_table(crowns, Scene(chm or unknown), None, "chm").assign(tree_id=names)
     return table if chm else table.assign(height_m=np.nan)
 
 

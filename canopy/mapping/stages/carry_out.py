@@ -19,6 +19,7 @@ from canopy.mapping.stages.results import Results
 from canopy.mapping.stages.step_grids import saved_steps
 from canopy.mapping.stages.stitch_crowns import stitch
 from canopy.mapping.stages.write_results import write_results
+from canopy.mapping.user_methods import class_name, is_users_own
 from canopy.survey.staged_run import Run
 from canopy.survey.tiling import Footprint, joined
 from canopy.survey.workspace import READING
@@ -58,6 +59,8 @@ def carry_out(job: Job, run: Run) -> dict[str, Any]:
     _warn_of_surprises(job, survey, methods, counts["crowns"])
     chosen = survey.chosen | {"method": describe_method(methods["crowns"])}
     chosen["working_cell_m"] = methods["crowns"].working_cell_m(extent.cell_m)
+    if is_users_own(methods["crowns"]):
+        chosen["method_class"] = class_name(methods["crowns"])
     if job.request.write_steps:
         chosen["steps"] = list(saved_steps(claims.shelf))
     if "valley_crowns" in methods:

@@ -17,6 +17,7 @@ from canopy.mapping.measure_trees import measure_trees
 from canopy.mapping.stages.scenes import Scenes, cells_of_tops, surveyed
 from canopy.mapping.stages.step_grids import save_steps
 from canopy.segment.given_tops import with_own_outlines
+from canopy.segment.labels import delineated
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
 from canopy.survey.tiling import require_tiles_fit
@@ -92,8 +93,8 @@ def crowns_on_terrain(method: Method, scene: Scene, dem: Raster | None) -> Crown
     """The method's crowns, with any top that it found in heights put right for the slope."""
     if scene.treetops is not None:
         own = crowns_on_terrain(method, scene.without_treetops(), dem)
-        return with_own_outlines(method.delineate(scene), own, scene.chm)
-    crowns = method.delineate(scene)
+        return with_own_outlines(delineated(method, scene), own, scene.chm)
+    crowns = delineated(method, scene)
     if scene.chm is None or dem is None or method.needs == "image":
         return crowns
     return upright(crowns, scene.chm, dem)

@@ -90,7 +90,7 @@ class Scenes:
         tops = None if xy is None else cells_of_tops(xy, grid)[0]
         survey = self._island(grid) if has_halo else None
         layers = chm, image, self.min_height_m, mask, tops, excluded
-        return Scene(*layers, camera, survey, self.tree_cover)
+        return Scene(*layers, camera=camera, survey=survey, tree_cover=self.tree_cover)
 
     def _allowed_image(self, grid: Grid) -> Image:
         image = self.image(grid)
