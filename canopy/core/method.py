@@ -37,12 +37,38 @@ class Cover(Protocol):
 class Scene:
     """A CHM, an image or both on one grid, with what the user said about the trees in it.
 
-    `mask` is the user's own map of where trees may be, and replaces any vegetation mask.
-    `treetops` are the user's own, and replace the method's markers. `excluded` cells hold no tree.
-    `camera` gives the image in more detail, and `survey` is the grid that the scene was cut from.
-    `tree_cover` gives a scene's chance of tree canopy. It is costly, so ask only at need.
-    `steps`, if there, collects the grids that a method goes through.
-    `remembered` keeps costly results that several methods need.
+    Canopy makes one of each tile, for `Method.delineate`. The keyword-only parameters serve its own
+    methods, as does `remembered`, which keeps costly results that several of them need.
+
+    Parameters
+    ----------
+    chm
+        Canopy heights in metres.
+    image
+        The imagery.
+    min_height_m
+        Anything lower is not a tree.
+    mask
+        The user's own map of where trees may be, which replaces any vegetation mask.
+    treetops
+        The rows and columns of the user's own tops, which replace the method's markers.
+    excluded
+        True in cells that hold no tree.
+    camera
+        Gives the image in more detail.
+    survey
+        The grid that the scene was cut from.
+    tree_cover
+        Gives a scene's chance of tree canopy. It is costly, so ask only at need.
+    steps
+        Collects the grids that a method goes through.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> int(canopy.Scene(peaks, min_height_m=5).eligible().sum())
+    2
     """
 
     chm: Raster | None = None
@@ -119,6 +145,21 @@ class Method(Options, ABC):
 
     A survey calls `fitted` once and `delineate` on each tile. So that tiles agree, `delineate`
     takes no statistic of the whole scene, and looks no further from a top than `reach_m`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> class Patches(canopy.Method):
+    ...     name, needs = "patches", "chm"
+    ...
+    ...     def reach_m(self, cell_m):
+    ...         return 30
+    ...
+    ...     def delineate(self, scene):
+    ...         return canopy.h_maxima(scene.chm, 1, mask=scene.eligible())
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> len(canopy.find_crowns(peaks, Patches()))
+    2
     """
 
     name: ClassVar[str]

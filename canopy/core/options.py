@@ -1,9 +1,10 @@
 """The base of every group of settings: a frozen dataclass that checks its own fields."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, dataclass, field, fields, replace
+from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, Self, TypeVar, Union, get_args, get_origin, get_type_hints
@@ -22,7 +23,34 @@ def option(
     high: float = math.inf,
     search: tuple[Any, ...] = (),
 ) -> T:
-    """Declare a setting, its inclusive range, and the values that calibration should try."""
+    """Declare a setting of a `Method`, as a field of its dataclass.
+
+    Parameters
+    ----------
+    default
+        Its value unless another is given.
+    doc
+        A sentence that says what it does.
+    low, high
+        The least and the greatest value that is allowed.
+    search
+        The values that calibration tries, for Canopy's own methods.
+
+    Returns
+    -------
+    dataclasses.Field
+        To assign to an annotated name in the class.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> import dataclasses
+    >>> @dataclasses.dataclass(frozen=True, kw_only=True)
+    ... class Mine(canopy.Dalponte):
+    ...     sigma_m: float = canopy.option(0.5, "Smoothing.", low=0, high=5)
+    >>> Mine(sigma_m=2).sigma_m
+    2.0
+    """
     return field(default=default, metadata={"doc": doc, "range": (low, high), "search": search})
 
 
@@ -32,6 +60,16 @@ class Options:
 
     None stands for "choose automatically", and is written "auto" in settings files.
     """
+
+    def __init_subclass__(cls) -> None:
+        """List each setting in the docstring, so that `help` shows its description."""
+        parents = filter(is_dataclass, reversed(cls.__mro__[1:]))
+        specs = {spec.name: spec for parent in parents for spec in fields(parent)}
+        specs |= {name: spec for name, spec in vars(cls).items() if isinstance(spec, Field)}
+        if specs and cls.__doc__:
+            prose, heading, examples = inspect.cleandoc(cls.__doc__).partition("\n\nExamples\n")
+            listed = "".join(_described(name, spec) for name, spec in specs.items())
+            cls.__doc__ = f"{prose}\n\nParameters\n----------{listed}{heading}{examples}"
 
     def __post_init__(self) -> None:
         hints = _hints(type(self))
@@ -66,6 +104,17 @@ class Options:
     def to_mapping(self) -> dict[str, Any]:
         """Plain values for JSON or TOML, which `from_mapping` reads back."""
         return {spec.name: _plain(getattr(self, spec.name)) for spec in fields(self)}
+
+
+def _described(name: str, spec: Field[Any]) -> str:
+    """An entry of a numpydoc section."""
+    sentences = [f"{doc.rstrip('.')}."] if (doc := spec.metadata.get("doc")) else []
+    low, high = spec.metadata.get("range", (-math.inf, math.inf))
+    if math.isfinite(low) and math.isfinite(high):
+        sentences.append(f"From {low:g} to {high:g}.")
+    if spec.default is not MISSING and not isinstance(spec.default, Options):
+        sentences.append(f"By default {_plain(spec.default)}.")
+    return f"\n{name}\n    {' '.join(sentences)}"
 
 
 def _plain(value: Any) -> Any:

@@ -11,11 +11,27 @@ from canopy.core.grid import Frame
 class PointCloud:
     """A whole cloud or one chunk of it, in file order.
 
-    `x`, `y` and `z` are float64 metres and `classification` holds uint8 ASPRS codes. `is_last`
-    and `withheld` are boolean; a return with no usable numbering counts as last.
+    Parameters
+    ----------
+    x, y, z
+        Float64 metres.
+    classification
+        Uint8 ASPRS codes.
+    is_last
+        True for the last return of a pulse, and for one with no usable numbering.
+    withheld
+        True for points that are not to be used.
+    frame
+        The CRS and its units. Take another cloud's.
+    intensity, return_number, number_of_returns
+        `read_points` fills these as the source has them, with zeros where it has none. Mapping goes
+        by `is_last`.
 
-    `read_points` also fills `intensity`, `return_number` and `number_of_returns`, as the source has
-    them, with zeros where it has none. Mapping goes by `is_last`.
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud = canopy.read_points("sample_data/savanna.laz")
+    >>> last_m = cloud.z[cloud.is_last]
     """
 
     x: np.ndarray

@@ -65,7 +65,22 @@ class _Gridded:
 
 @dataclass(frozen=True, eq=False)
 class Raster(_Gridded):
-    """One value a cell, north row first. Surfaces are float32, with NaN for no data."""
+    """One value a cell, north row first. Surfaces are float32, with NaN for no data.
+
+    Parameters
+    ----------
+    values
+        Rows and columns, in the grid's shape.
+    grid
+        Where the cells lie. Take another raster's, or make one with `raster_from_array`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> peaks.with_values(peaks.values > 5).shape
+    (1, 6)
+    """
 
     values: np.ndarray
     grid: Grid
@@ -136,7 +151,23 @@ class Band:
 
 @dataclass(frozen=True, eq=False)
 class Image(_Gridded):
-    """Float32 (band, row, column), scaled to about 0 to 1, with NaN in every band for no data."""
+    """Named bands on a grid.
+
+    Parameters
+    ----------
+    values
+        Float32 (band, row, column), scaled to about 0 to 1, with NaN in every band for no data.
+    grid
+        Where the cells lie.
+    bands
+        Each band's name and wavelength. Take another image's.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> nir, red = image.band("nir"), image.band("red")
+    """
 
     values: np.ndarray
     grid: Grid

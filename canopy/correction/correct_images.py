@@ -53,10 +53,45 @@ def correct_images(
 ) -> list[CorrectedImage]:
     """Bring each flight line to its brightness at nadir, and all lines to one level.
 
-    This is `canopy correct` (Leckie et al. 2005). Each file is one line, and becomes
-    `out/NAME.tif`. `nadir` is the map (x, y) of a point under the aircraft.
+    This is `canopy correct` (Leckie et al. 2005).
 
-    >>> correct_images("lines/*.tif", out="corrected", azimuth_deg=90)  # doctest: +SKIP
+    Parameters
+    ----------
+    images
+        Files, folders or globs. Each file is one flight line.
+    out
+        The folder in which each line becomes `NAME.tif`.
+    azimuth_deg
+        The flight direction, clockwise from grid north. By default, along each strip.
+    nadir
+        The map x and y of a point under the aircraft. By default, mid-swath.
+    degree
+        2 for a quadratic curve, or 3 for a cubic. By default, the likelier.
+    normalize
+        Whether all lines are brought to one level at nadir.
+    crowns
+        A file of the crowns whose spectra are used. By default they are found in each line.
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    pixel_size_m
+        The pixel size of a raster with no georeference.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
+
+    Returns
+    -------
+    list of CorrectedImage
+        One for each line.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> lines = canopy.correct_images("sample_data/conifer_cir.tif", out="even", azimuth_deg=90)
     """
     report = progress or (lambda stage, share_done: None)
     with deferred_warnings():

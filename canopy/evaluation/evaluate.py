@@ -37,12 +37,42 @@ def evaluate(
     save: bool = False,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """The scores that `canopy evaluate --json` prints, such as `["f1"]` and `["intervals"]["f1"]`.
+    """Score a map against reference trees, as `canopy evaluate` does.
 
-    Each side is a vector file, a table, an output folder or a GeoDataFrame. A classified point
-    cloud is scored as ground labels. Predicted trees count inside `area`, everywhere with
-    `whole_map`, or else around the reference's plots. `map_path` names a picture of the errors, and
-    `save` keeps the scores and that picture in the output folder for the report.
+    Parameters
+    ----------
+    predicted
+        An output folder, a vector file, a table or a GeoDataFrame. A classified point cloud is
+        scored as ground labels.
+    reference
+        True crowns, boxes or stems in the same forms, or ground labels.
+    area
+        The polygons in which predicted trees count. By default, around the reference's plots.
+    whole_map
+        The reference is complete, so every predicted tree counts.
+    min_iou
+        Two boxes are a hit above this intersection over union.
+    min_overlap
+        For AATI, how much of each other two crowns must cover.
+    max_distance_m
+        The furthest that a top may be from its stem. By default, it follows the tree's size.
+    map_path
+        A PNG, PDF or SVG to draw the hits, misses and false trees in.
+    save
+        Keep the scores and that picture in the output folder, for the report.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+
+    Returns
+    -------
+    dict
+        What `canopy evaluate --json` prints, such as `["f1"]` and `["intervals"]["f1"]`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> f1 = canopy.evaluate(result, "sample_data/savanna_trees.gpkg")["f1"]
     """
     map_file, reference_file = name_of(predicted, "map"), name_of(reference, "reference")
     if map_file.suffix.lower() in POINT_SUFFIXES:

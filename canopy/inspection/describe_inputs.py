@@ -47,12 +47,58 @@ def describe_inputs(
     quick: bool = False,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """What `canopy info --json` prints: `files`, `survey`, `findings` and `plan`.
+    """Check inputs and forecast a run, as `canopy info` does.
 
-    `inputs` takes files, folders or globs of any kind. A bad file is a finding, not an exception.
-    With `quick`, points are not read. The other arguments are those of `map_trees`.
+    A bad file is a finding, not an exception.
 
-    >>> describe_inputs("sample_data/savanna.laz")["survey"]["points"]["classes"]  # doctest: +SKIP
+    Parameters
+    ----------
+    inputs
+        Files, folders or globs of any kind, which are sorted by what they hold.
+    chm, dsm, dem, image
+        Files, folders or globs that are known to be of this kind.
+    method
+        The name of the method to plan for.
+    preset
+        `savanna`, `conifer`, `broadleaf` or `regeneration`.
+    config
+        A TOML file of settings.
+    settings
+        Settings in the shape of that file. They override it.
+    resolution_m
+        The cell size. By default, one that suits the density or the pixels.
+    ground
+        The source of the terrain: `auto`, `filter`, `existing` for the ground class, or
+        `normalized` for heights that are above the ground already.
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    to_crs
+        The CRS to reproject to and map in. By default the inputs' own, or else UTM.
+    z_unit
+        The unit of heights, whatever the files say: `m`, `dm`, `cm`, `mm`, `ft` or `us-ft`.
+    dem_z_unit
+        The same for the DEM alone.
+    pixel_size_m
+        The pixel size of a raster with no georeference.
+    quick
+        Read only the headers of point clouds.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
+
+    Returns
+    -------
+    dict
+        What `canopy info --json` prints: `files`, `survey`, `findings` and `plan`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> facts = canopy.describe_inputs("sample_data/savanna.laz", quick=True)
+    >>> len(facts["files"])
+    1
     """
     request = Request.of(locals(), but=["inputs", "quick"])
     found = sort_inputs(inputs, **{kind: getattr(request, kind) for kind in RASTER_KINDS})

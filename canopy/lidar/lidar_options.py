@@ -9,7 +9,14 @@ from canopy.core.options import Options, option
 
 @dataclass(frozen=True, kw_only=True)
 class LidarOptions(Options):
-    """The `[lidar]` table of a settings file."""
+    """The `[lidar]` table of a settings file.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud = canopy.read_points("sample_data/savanna.laz")
+    >>> dem, chm = canopy.height_models(cloud, canopy.LidarOptions(chm="pit-free"))
+    """
 
     ground: Literal["auto", "filter", "existing", "normalized"] = option(
         "auto", "Where the terrain comes from: Canopy's filter, the ground class, or height zero."

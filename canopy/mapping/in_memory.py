@@ -38,14 +38,54 @@ class HeightModels(NamedTuple):
 def height_models(
     cloud: PointCloud, options: LidarOptions | None = None, *, resolution_m: float | None = None
 ) -> HeightModels:
-    """The DEM and the CHM of a cloud, at a cell size that suits its density unless one is given."""
+    """Model the terrain and the canopy of a cloud.
+
+    Parameters
+    ----------
+    cloud
+        From `read_points`.
+    options
+        `LidarOptions` other than the defaults.
+    resolution_m
+        The cell size. By default, one that suits the density.
+
+    Returns
+    -------
+    dem, chm : Raster
+        Terrain elevation and canopy height, in metres, on one grid.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud = canopy.read_points("sample_data/savanna.laz")
+    >>> dem, chm = canopy.height_models(cloud, resolution_m=1)
+    """
     changes = {"resolution_m": resolution_m}
     checked = load_settings(None, changes, has_heights=True, has_image=False).survey
     return _modelled(cloud, options or LidarOptions(), checked.resolution_m)[0]
 
 
 def find_ground(cloud: PointCloud, options: LidarOptions | None = None) -> np.ndarray:
-    """True for each ground return. Without `options`, the cloud's own ground class is ignored."""
+    """Tell the ground returns of a cloud from the others.
+
+    Parameters
+    ----------
+    cloud
+        From `read_points`.
+    options
+        `LidarOptions`. Without any, the cloud's own ground class is ignored.
+
+    Returns
+    -------
+    ndarray
+        True for each ground return.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud = canopy.read_points("sample_data/savanna.laz")
+    >>> ground_m = cloud.z[canopy.find_ground(cloud)]
+    """
     models, plan = _modelled(cloud, options or LidarOptions(ground="filter"), None)
     return classify_ground(cloud, models.dem, plan)
 
@@ -71,11 +111,38 @@ def find_crowns(
     preset: str | None = None,
     min_height_m: float | None = None,
 ) -> GeoDataFrame:
-    """The crowns in a CHM, an image or both, with the columns of the `crowns` layer.
+    """Find the crowns in a CHM, an image or both.
 
-    `dem` adds `ground_elevation`, and keeps slopes from pushing tops downhill. `treetops` are
-    points in map coordinates to grow crowns from. `mask` is where trees may be: a raster, an
-    array or polygons. `min_height_m` is 2, or the preset's.
+    Parameters
+    ----------
+    chm
+        Canopy heights in metres, as a `Raster` or a DataArray.
+    method
+        A name, as for `--method`, or a `Method`. `auto` suits the inputs.
+    image
+        From `read_image`.
+    dem
+        The terrain, on the CHM's grid. It adds `ground_elevation`, and keeps slopes from pushing
+        tops downhill.
+    treetops
+        Points in map coordinates, to grow one crown each from.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+    preset
+        `savanna`, `conifer`, `broadleaf` or `regeneration`.
+    min_height_m
+        Anything lower is not a tree. By default 2, or the preset's.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row a tree, with the columns of the `crowns` layer.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> crowns = canopy.find_crowns(chm, canopy.Dalponte())
     """
     chm, dem = as_raster(chm), as_raster(dem)
     grid = _layer(chm, image).grid
@@ -113,7 +180,37 @@ def find_treetops(
     preset: str | None = None,
     min_height_m: float | None = None,
 ) -> GeoDataFrame:
-    """As `find_crowns`, with a point at each tree's top in place of its outline."""
+    """As `find_crowns`, with a point at each tree's top in place of its outline.
+
+    Parameters
+    ----------
+    chm
+        Canopy heights in metres, as a `Raster` or a DataArray.
+    method
+        A name, as for `--method`, or a `Method`. `auto` suits the inputs.
+    image
+        From `read_image`.
+    dem
+        The terrain, on the CHM's grid. It adds `ground_elevation`, and keeps slopes from pushing
+        tops downhill.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+    preset
+        `savanna`, `conifer`, `broadleaf` or `regeneration`.
+    min_height_m
+        Anything lower is not a tree. By default 2, or the preset's.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row a tree, with the columns of the `crowns` layer.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> tops = canopy.find_treetops(chm, "chen", min_height_m=5)
+    """
     crowns = find_crowns(**locals())
     return crowns.set_geometry(points_from_xy(crowns["x"], crowns["y"], crs=crowns.crs))
 

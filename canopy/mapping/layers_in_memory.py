@@ -41,13 +41,34 @@ def raster_from_array(
     north: float | None = None,
     crs: Any = None,
 ) -> Raster:
-    """A raster of (row, column) values, north row first, with NaN or masked cells for no data.
+    """Place an array on the map.
 
-    The cell size and the corner are in the units of `crs`, or metres. Heights must be metres.
     Degrees are refused. In a CRS such as Web Mercator, lengths and areas are the true ones.
 
-    The corner is (0, 0) unless given. An xarray DataArray with coordinates along x and y is turned
-    north up, and they and its CRS fill in what is not given.
+    Parameters
+    ----------
+    values
+        Rows and columns, north row first, with NaN or masked cells for no data. Heights must be
+        metres. An xarray DataArray with coordinates along x and y is turned north up, and they and
+        its CRS fill in the other arguments.
+    cell_size
+        In the units of `crs`, or else metres.
+    west, north
+        The north-west corner in the same units. By default (0, 0).
+    crs
+        A projected CRS, in any form that pyproj reads.
+
+    Returns
+    -------
+    Raster
+        Float32 values, or true and false.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.raster_from_array([[3, 9]], 2, west=500_000, north=4_000_000, crs=32610)
+    >>> chm.bounds.right
+    500004.0
     """
     if has_map_coordinates(values):
         placed = placed_array(values)

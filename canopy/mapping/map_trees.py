@@ -86,13 +86,105 @@ def map_trees(
 ) -> TreeMap:
     """Map every tree of a survey into the folder `out`, as `canopy crowns` does.
 
-    `points`, `chm`, `dsm`, `dem` and `image` each take files, folders or globs; `points` also takes
-    arrays, and the others a `Raster`, `Image` or DataArray. Masks and tables may be GeoDataFrames.
-    `settings` is shaped like a config file. `scheduler` is a Dask address or `Client`, and
-    `progress(stage, share_done)` is called as work ends. The rest match the command's flags.
+    Parameters
+    ----------
+    points
+        Point clouds: files, folders, globs or web addresses, a `PointCloud`, or arrays with the
+        fields X, Y and Z.
+    out
+        The folder for the results.
+    chm
+        Canopy height models, in place of points: files, folders or globs, a `Raster` or an xarray
+        DataArray.
+    dsm
+        Surface models in the same forms. They need `dem`.
+    dem
+        The terrain under the points or the DSM, in the same forms.
+    image
+        Images: files, folders or globs, an `Image` or a DataArray.
+    method
+        A name, as for `--method`, or a `Method`, which may be your own. By default, the one that
+        suits the inputs.
+    preset
+        `savanna`, `conifer`, `broadleaf` or `regeneration`.
+    config
+        A TOML file of settings.
+    settings
+        Settings in the shape of that file. They override it.
+    resolution_m
+        The cell size. By default, one that suits the density or the pixels.
+    min_height_m
+        Anything lower is not a tree. By default 2, or the preset's.
+    ground
+        The source of the terrain: `auto`, `filter`, `existing` for the ground class, or
+        `normalized` for heights that are above the ground already.
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    to_crs
+        The CRS to reproject to and map in. By default the inputs' own, or else UTM.
+    z_unit
+        The unit of heights, whatever the files say: `m`, `dm`, `cm`, `mm`, `ft` or `us-ft`.
+    dem_z_unit
+        The same for the DEM alone.
+    pixel_size_m
+        The pixel size of a raster with no georeference.
+    tile_size_m
+        The side of a processing tile. It does not change the trees.
+    crown_sizes
+        A table of `height_m` and `crown_diameter_m`, to fit the crown-size model to.
+    training
+        Polygons of trees and other cover, to train the image's tree mask.
+    model
+        A detector from `train`, in place of the shipped one.
+    treetops
+        Points to grow one crown each from.
+    mask
+        Where trees may be: polygons or a raster, as a file or an object.
+    exclude
+        Where no tree is, in the same forms.
+    area
+        Keep only the trees whose tops lie here, in the same forms.
+    bounds
+        Keep only the trees in this rectangle: west, south, east and north, in the results'
+        coordinates.
+    formats
+        Further formats for each layer: `parquet`, `shp`, `geojson`, `csv` or `gpkg`.
+    tiled
+        Write GeoParquet and GeoTIFFs, one file a tile, as large surveys need.
+    write_points
+        Also write the points, with `tree_id` and `height_above_ground`.
+    write_steps
+        Also write the method's intermediate grids.
+    understorey
+        Also find the trees below and between the crowns.
+    metrics
+        Also give each tree's stem diameter, biomass, crown base and height percentiles.
+    workers
+        The number of cores to use. By default, all.
+    scheduler
+        The address of a Dask scheduler, or a `Client`, to run the tasks on.
+    resume
+        Finish a run that was stopped.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    skip_bad
+        Go on past a file that cannot be read, and report the gap.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
 
-    >>> result = map_trees("sample_data/savanna.laz", out="savanna")  # doctest: +SKIP
-    >>> result.crowns.height_m.max()  # doctest: +SKIP
+    Returns
+    -------
+    TreeMap
+        The results, which are read when they are asked for.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> tall = result.crowns.query("height_m > 10")
     """
     with saved_inputs(dict(locals()), Path(out)) as arguments, deferred_warnings() as messages:
         request = Request.of(arguments, but=["out"])

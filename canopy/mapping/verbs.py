@@ -36,16 +36,55 @@ from canopy.segment.trim import trim_far
 
 
 def smooth(surface: Raster, sigma_m: float) -> Raster:
-    """Gaussian smoothing that leaves no data out, and as it was."""
+    """Gaussian smoothing that leaves no data out, and as it was.
+
+    Parameters
+    ----------
+    surface
+        Any `Raster` that peaks at treetops.
+    sigma_m
+        The Gaussian's standard deviation.
+
+    Returns
+    -------
+    Raster
+        On the same grid.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> bool(canopy.smooth(peaks, 1).values.max() < 9)
+    True
+    """
     return filters.smooth(surface_of(surface), length_m("sigma_m", sigma_m))
 
 
 def local_maxima(
     surface: Raster, window_m: float | Raster = 0.0, *, mask: AnyMask | None = None
 ) -> GeoDataFrame:
-    """Points with `x`, `y` and `value`: the peaks that are highest in their own circular window.
+    """Find the peaks that are highest in their own circular window.
 
-    `window_m` is one diameter, or a raster of them. A window holds at least the 8 neighbours.
+    Parameters
+    ----------
+    surface
+        Any `Raster` that peaks at treetops.
+    window_m
+        One diameter, or a raster of them. A window holds at least the 8 neighbours.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+
+    Returns
+    -------
+    GeoDataFrame
+        Points, with `x`, `y` and `value`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.local_maxima(peaks, 3)["value"].tolist()
+    [9.0, 7.0]
     """
     surface = surface_of(surface)
     grid = surface.grid
@@ -61,13 +100,53 @@ def local_maxima(
 
 
 def h_maxima(surface: Raster, depth: float, *, mask: AnyMask | None = None) -> Raster:
-    """Labels from 1 on the caps of the peaks that rise more than `depth` above their saddle."""
+    """Label the caps of the peaks that stand clear of their saddle.
+
+    Parameters
+    ----------
+    surface
+        Any `Raster` that peaks at treetops.
+    depth
+        How far a peak must rise above its saddle, in the surface's unit.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+
+    Returns
+    -------
+    Raster
+        Labels from 1, and 0 elsewhere.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.h_maxima(peaks, 1).values.tolist()
+    [[0, 1, 0, 0, 2, 0]]
+    """
     surface = surface_of(surface)
     return marking.h_maxima(surface, length_m("depth", depth), cells_of(mask, surface.grid))
 
 
 def distance_transform(regions: Raster) -> Raster:
-    """Metres from each cell of a label or a mask to the background, or to another label."""
+    """Measure how far each cell lies inside its region.
+
+    Parameters
+    ----------
+    regions
+        Labels, or a mask.
+
+    Returns
+    -------
+    Raster
+        Metres to the background, or to another label.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> regions = canopy.raster_from_array([[0, 1, 1, 1, 0]], cell_size=2)
+    >>> canopy.distance_transform(regions).values.tolist()
+    [[0.0, 2.0, 4.0, 2.0, 0.0]]
+    """
     return shape.distance_to_edge(_labels_of(regions))
 
 
@@ -80,8 +159,28 @@ def watershed(
 ) -> Raster:
     """Flood the surface down from the markers, and label each cell by the first to reach it.
 
-    Points are labelled by their row, from 1. No region reaches beyond `max_radius_m` from its
-    point, or from the highest cell under its marker.
+    Parameters
+    ----------
+    surface
+        Any `Raster` that peaks at treetops.
+    markers
+        A raster of labels, or points, which are labelled by their row from 1.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+    max_radius_m
+        How far a region may reach from its point, or from the highest cell under its marker.
+
+    Returns
+    -------
+    Raster
+        Labels, with 0 where no flood came.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.watershed(peaks, canopy.local_maxima(peaks, 3)).values.tolist()
+    [[1, 1, 1, 2, 2, 2]]
     """
     surface = surface_of(surface)
     grid = surface.grid
@@ -103,9 +202,28 @@ def watershed(
 
 
 def outline_crowns(labels: Raster, chm: Raster | None = None) -> GeoDataFrame:
-    """The table of `find_crowns` for a raster of labels, whose values become `tree_id`.
+    """Outline and measure a raster of labels.
 
     A top is the label's highest cell or, without heights, the one farthest from its edge.
+
+    Parameters
+    ----------
+    labels
+        Whole numbers, with 0 for no tree. They become `tree_id`.
+    chm
+        Heights on the same grid.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row a tree, with the columns of the `crowns` layer.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> labels = canopy.raster_from_array([[1, 1, 0, 7]], cell_size=2)
+    >>> canopy.outline_crowns(labels)["crown_area_m2"].tolist()
+    [8.0, 4.0]
     """
     labels = _labels_of(labels)
     chm = None if chm is None else surface_of(chm, labels.grid)
@@ -121,7 +239,29 @@ def illumination(
     *,
     band: str | None = None,
 ) -> Raster:
-    """The one layer in which crowns are bright: by default near infrared, or else green."""
+    """Reduce an image to the one layer in which crowns are bright.
+
+    Parameters
+    ----------
+    image
+        From `read_image`.
+    kind
+        One `band`, the bands' `mean`, their first principal `component`, `intensity`, or a
+        `vegetation` index.
+    band
+        The band's name. By default near infrared, or else green.
+
+    Returns
+    -------
+    Raster
+        On the image's grid.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> light = canopy.illumination(image, band="red")
+    """
     scene = scene_of(None, image, None)
     return Illumination(kind=kind, band=band).fitted(samples_of(scene)).surface(scene)
 
@@ -133,9 +273,31 @@ def tree_mask(
     kind: Literal["auto", "rules"] = "auto",
     min_height_m: float = 2.0,
 ) -> Raster:
-    """True where trees may be: by heights where there are any, else by the image.
+    """Tell where trees may be: by heights where there are any, and else by the image.
 
-    `auto` takes the detector's tree cover, and `rules` what is green, lit and rough.
+    Parameters
+    ----------
+    image
+        From `read_image`.
+    chm
+        Canopy heights in metres.
+    kind
+        For the image, `auto` takes the detector's tree cover, and `rules` what is green, lit and
+        rough.
+    min_height_m
+        Anything lower is not a tree.
+
+    Returns
+    -------
+    Raster
+        True where trees may be.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.tree_mask(chm=peaks, min_height_m=4).values.tolist()
+    [[False, True, True, False, True, False]]
     """
     scene = scene_of(as_raster(chm), image, None, length_m("min_height_m", min_height_m))
     if image is not None:
@@ -146,9 +308,28 @@ def tree_mask(
 def valley_network(
     light: Raster, mask: AnyMask | None = None, method: ValleyFollowing | None = None
 ) -> Raster:
-    """True in the shade, outside the mask, and along the valleys between crowns (Gougeon 1998).
+    """Follow the valleys of shade between crowns (Gougeon 1998), after smoothing the light.
 
-    `light` is smoothed first. The result is on the cells that the method works at.
+    Parameters
+    ----------
+    light
+        The layer in which crowns are bright, from `illumination`.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+    method
+        A `ValleyFollowing` with other settings than the defaults.
+
+    Returns
+    -------
+    Raster
+        True in the shade, outside the mask and along the valleys, on the cells that the method
+        works at.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> valleys = canopy.valley_network(canopy.illumination(image))
     """
     method, scene = _fitted_to_light(light, mask, method)
     return method.network(scene).valleys
@@ -160,7 +341,31 @@ def follow_crowns(
     mask: AnyMask | None = None,
     method: ValleyFollowing | None = None,
 ) -> GeoDataFrame:
-    """The crowns that Gougeon's rules outline in a `valley_network` of the same arguments."""
+    """The crowns that Gougeon's rules outline in a `valley_network` of the same arguments.
+
+    Parameters
+    ----------
+    valleys
+        The valley network, which may have been edited.
+    light
+        The layer in which crowns are bright, from `illumination`.
+    mask
+        Where trees may be: a raster or an array that is above zero there, or polygons.
+    method
+        A `ValleyFollowing` with other settings than the defaults.
+
+    Returns
+    -------
+    GeoDataFrame
+        One row a tree, with the columns of the `crowns` layer.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> light = canopy.illumination(image)
+    >>> crowns = canopy.follow_crowns(canopy.valley_network(light), light)
+    """
     method, scene = _fitted_to_light(light, mask, method)
     network = method.network(scene)
     shade = surface_of(valleys, network.valleys.grid)

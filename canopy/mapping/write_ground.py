@@ -42,7 +42,40 @@ def write_ground(
 ) -> GroundCounts:
     """Write the same points in the same order with class 2 on the ground, as `canopy ground` does.
 
-    The filter runs even if the file has a ground class, unless `ground` says otherwise.
+    Parameters
+    ----------
+    points
+        One point cloud, as a file or in memory.
+    out
+        The file to write, ending in `.laz` or `.las`.
+    config
+        A TOML file of settings.
+    settings
+        Settings in the shape of that file. They override it.
+    ground
+        As for `map_trees`. By default the filter runs, even if the file has a ground class.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    z_unit
+        The unit of heights, whatever the files say: `m`, `dm`, `cm`, `mm`, `ft` or `us-ft`.
+    workers
+        The number of cores to use. By default, all.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
+
+    Returns
+    -------
+    GroundCounts
+        The number of `points`, and of those that are `ground`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> counts = canopy.write_ground("sample_data/savanna.laz", out="ground.laz")
+    >>> 0 < counts.ground < counts.points
+    True
     """
     request = Request.of(locals(), but=["out"])
     out = Path(out)

@@ -32,11 +32,28 @@ _MOST_PICTURE_BYTES = 1_000_000
 
 
 def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
-    """Write one HTML file that shows an output folder offline, and return its path.
+    """Write one HTML file that shows an output folder offline, as `canopy report` does.
 
-    It goes to `report.html` in the folder unless `out` names another file.
+    Parameters
+    ----------
+    folder
+        An output folder of `map_trees`, or its `TreeMap`.
+    out
+        The file to write. By default, `report.html` in the folder.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
 
-    >>> write_report(map_trees("sample_data/savanna.laz", out="savanna"))  # doctest: +SKIP
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> canopy.write_report(result).name
+    'report.html'
     """
     folder = Path(folder)
     run = read_run(folder)

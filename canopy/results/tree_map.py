@@ -24,6 +24,18 @@ class TreeMap:
     """The results in a folder written by `map_trees` or `canopy crowns`.
 
     `run` holds `run.json`, and `len()` is the number of trees.
+
+    Parameters
+    ----------
+    folder
+        The output folder. Its absolute path is kept.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> len(canopy.TreeMap("savanna").treetops) == len(result)
+    True
     """
 
     def __init__(self, folder: PathLike) -> None:

@@ -37,10 +37,43 @@ def predict_species(
     crs: str | None = None,
     overwrite: bool = False,
 ) -> GeoDataFrame:
-    """The crowns with `species` and `species_probability` added, also written to `out` if given.
+    """Name the species of crowns, as `canopy species predict` does.
 
-    Both are null where the image does not show the crown. Under `min_probability` the species is
-    "unclassified". `out` may be the GeoPackage of the crowns, whose other layers are then kept.
+    Parameters
+    ----------
+    model
+        A file from `train_species`.
+    crowns
+        A vector file, a table, an output folder or a GeoDataFrame.
+    image
+        The imagery: files, folders or globs.
+    out
+        A GeoPackage to write. It may be that of the crowns, whose other layers are then kept.
+    chm
+        Canopy height models, if the model was trained with heights.
+    min_probability
+        Under this, the species is "unclassified".
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+
+    Returns
+    -------
+    GeoDataFrame
+        The crowns with `species` and `species_probability`, which are null where the image does not
+        show the crown.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> crowns, image = "sample_data/savanna_trees.gpkg", "sample_data/savanna_cir.tif"
+    >>> scores = canopy.train_species(crowns, label="species", image=image, out="oaks.json")
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> named = canopy.predict_species("oaks.json", crowns=result, image=image)
     """
     if not 0 <= min_probability <= 1:
         raise InputError(f"--min-probability is {min_probability}. Give a value from 0 to 1.")

@@ -43,10 +43,51 @@ def train_species(
     crs: str | None = None,
     overwrite: bool = False,
 ) -> dict[str, Any]:
-    """Write a model of the species in the `label` column, and return its held-out results.
+    """Learn species from labelled crowns, as `canopy species train` does.
 
-    They hold `accuracy`, `macro_f1`, `labels` and `confusion`, from five folds that keep together
-    each value of the `group` column, or else each plot or block of crowns.
+    Parameters
+    ----------
+    crowns
+        A vector file, a table, an output folder or a GeoDataFrame.
+    label
+        The column that names the species.
+    image
+        The imagery: files, folders or globs.
+    out
+        The model to write, ending in `.json`.
+    chm
+        Canopy height models, to learn from heights too.
+    classifier
+        `discriminant`, or `leckie` for maximum likelihood.
+    signature
+        The pixels that stand for a crown: `centre`, `mean` or `lit`. By default `centre`, or `lit`
+        for `leckie`.
+    subclass
+        For `leckie`, the column of each crown's subclass. By default, they go by brightness.
+    outlier_level
+        For `leckie`, the tail of a subclass that is left unclassified.
+    group
+        The column whose values are held out together. By default, plots or blocks of crowns are.
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+
+    Returns
+    -------
+    dict
+        `accuracy`, `macro_f1`, `labels` and `confusion`, from five held-out folds.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> crowns, image = "sample_data/savanna_trees.gpkg", "sample_data/savanna_cir.tif"
+    >>> scores = canopy.train_species(crowns, label="species", image=image, out="oaks.json")
+    >>> len(scores["labels"])
+    2
     """
     options = TrainingOptions(
         classifier=classifier, signature=signature, outlier_level=outlier_level

@@ -51,14 +51,48 @@ def map_stands(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> GeoDataFrame:
-    """Describe the trees that `map_trees` put in `folder` by stand, as `canopy stands` does.
+    """Describe mapped trees by stand, as `canopy stands` does.
 
-    Returns the stands, and writes the layers, tables and rasters into `out`, by default `folder`.
-    `dbh` (cm) and `biomass` (kg) are the a, b, c of a * height_m**b * crown_diameter_m**c, and
-    biomass may add d, the exponent of dbh. Each may be an equation's name instead. `allometry` is a
-    table of these by species. `stems` refits `dbh`, whose coefficients go in the result's `attrs`.
+    Parameters
+    ----------
+    folder
+        An output folder of `map_trees`, or its `TreeMap`.
+    out
+        The folder for the layers, tables and rasters. By default, `folder`.
+    polygons
+        Your own stands or plots, as a file or a GeoDataFrame. By default, crowns are regrouped.
+    species
+        A file from `predict_species`. By default, the folder's `species.gpkg` if it has one.
+    cell_size_m
+        The cell size of density, closure and regrouping.
+    min_area_ha
+        The smallest regrouped stand. By default 0.2 to 0.5, by contrast.
+    gap_width_m
+        The narrowest opening that is a gap.
+    dbh
+        An equation's name, or the a, b and c of centimetres = a * height_m**b *
+        crown_diameter_m**c.
+    biomass
+        The same for kilograms, which may add d, the exponent of dbh.
+    allometry
+        A table of these coefficients by species.
+    stems
+        Your own stems with diameters, as a file or a GeoDataFrame, to refit `dbh` to.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
 
-    >>> map_stands("savanna", polygons="paddocks.gpkg").stems_per_ha  # doctest: +SKIP
+    Returns
+    -------
+    GeoDataFrame
+        The stands. Refitted coefficients are in its `attrs`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
+    >>> stems_per_ha = canopy.map_stands(result)["stems_per_ha"]
     """
     folder, report = Path(folder), progress or (lambda stage, share_done: None)
     target = folder if out is None else Path(out)

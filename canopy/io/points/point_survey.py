@@ -100,7 +100,29 @@ def open_points(
 
 
 def read_points(source: PointInput, crs: Any = None, z_unit: str | None = None) -> PointCloud:
-    """Read a whole cloud into memory, in metres, at 31 bytes a point."""
+    """Read a whole cloud into memory, in metres, at 31 bytes a point.
+
+    Parameters
+    ----------
+    source
+        Point clouds: files, folders, globs or web addresses, a `PointCloud`, or arrays with the
+        fields X, Y and Z.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    z_unit
+        The unit of heights, whatever the files say: `m`, `dm`, `cm`, `mm`, `ft` or `us-ft`.
+
+    Returns
+    -------
+    PointCloud
+        Every point, in the order of the files.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud = canopy.read_points("sample_data/savanna.laz")
+    >>> first_returns = cloud.z[cloud.return_number == 1]
+    """
     survey = open_points(source, crs, z_unit)
     chunks = [
         replace(

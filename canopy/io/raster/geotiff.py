@@ -200,7 +200,23 @@ class MosaicWriter:
 
 
 def write_raster(path: PathLike, raster: Raster, unit: str | None = "m") -> None:
-    """Write a Cloud Optimized GeoTIFF: surfaces in `unit`, with NaN for no data; labels with 0."""
+    """Write a Cloud Optimized GeoTIFF, with NaN for no data in surfaces and 0 in labels.
+
+    Parameters
+    ----------
+    path
+        The file to write. One that exists is replaced.
+    raster
+        A surface, labels or a mask.
+    unit
+        The unit that is recorded for a surface's values.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.write_raster("chm.tif", peaks)
+    """
     kind = raster.values.dtype.kind
     dtype = {"f": np.float32, "b": np.uint8}.get(kind, raster.values.dtype)
     nodata, unit = (np.nan, unit) if kind == "f" else (0, None)

@@ -231,7 +231,36 @@ def read_image(
     all_bands: bool = False,
     resolution_m: float | None = None,
 ) -> Image:
-    """A whole image in memory, at its own pixel size unless `resolution_m` is given."""
+    """Read a whole image into memory.
+
+    Parameters
+    ----------
+    path
+        Files, folders or globs.
+    bands
+        The image's bands, as `nir,red,green` or `red=58,nir=90`, counted from 1. By default, as the
+        file names them.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    pixel_size_m
+        The pixel size of a raster with no georeference.
+    all_bands
+        Keep every band, and not only those that mapping uses.
+    resolution_m
+        The cell size to resample to. By default, the file's own.
+
+    Returns
+    -------
+    Image
+        Named bands, scaled to about 0 to 1.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> image.names
+    ('nir', 'red', 'green')
+    """
     mosaic = open_images(path, bands, crs, pixel_size_m, all_bands).leading()
     return mosaic.read(mosaic.whole_grid(resolution_m, len(mosaic.bands)))
 
@@ -243,7 +272,34 @@ def read_chm(
     pixel_size_m: float | None = None,
     resolution_m: float | None = None,
 ) -> Raster:
-    """A whole CHM in memory, in metres, at its own cell size unless `resolution_m` is given."""
+    """Read a whole canopy height model into memory.
+
+    Parameters
+    ----------
+    path
+        Files, folders or globs.
+    crs
+        The inputs' true CRS, such as `EPSG:32611`, whatever their files say.
+    z_unit
+        The unit of heights, whatever the files say: `m`, `dm`, `cm`, `mm`, `ft` or `us-ft`.
+    pixel_size_m
+        The pixel size of a raster with no georeference.
+    resolution_m
+        The cell size to resample to. By default, the file's own.
+
+    Returns
+    -------
+    Raster
+        Heights in metres, with NaN for no data.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> peaks = canopy.raster_from_array([[3, 9, 4, 2, 7, 3]], cell_size=1)
+    >>> canopy.write_raster("chm.tif", peaks)
+    >>> float(canopy.read_chm("chm.tif").values.max())
+    9.0
+    """
     mosaic = open_chms(path, crs, z_unit, pixel_size_m).leading()
     return mosaic.read(mosaic.whole_grid(resolution_m))
 

@@ -24,7 +24,28 @@ _WIDEST_SIGMA_M = 10.0
 
 
 def canopy_maxima(chm: Raster, crown_size: CrownSizeModel, alpha: float = CMM_ALPHA) -> Raster:
-    """The CMM: the highest CHM value within a window smaller than almost any crown that tall."""
+    """The CMM: the highest CHM value within a window smaller than almost any crown that tall.
+
+    Parameters
+    ----------
+    chm
+        Canopy heights in metres.
+    crown_size
+        How crown diameter follows height.
+    alpha
+        The share of crowns that may be narrower than the window.
+
+    Returns
+    -------
+    Raster
+        The canopy maxima model, on the same grid.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> cmm = canopy.canopy_maxima(chm, canopy.CrownSizeModel())
+    """
     return variable_maximum(chm, crown_size.diameter_m(chm.values, alpha))
 
 
@@ -157,7 +178,14 @@ class ChenCmm(_HeightWatershed):
 
 @dataclass(frozen=True, kw_only=True)
 class Chen(ChenCmm):
-    """The whole method: flood the CMM from its treetops, then split the crowns by their shape."""
+    """The whole method: flood the CMM from its treetops, then split the crowns by their shape.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> crowns = canopy.find_crowns(chm, canopy.Chen(alpha=0.05))
+    """
 
     name = "chen"
 

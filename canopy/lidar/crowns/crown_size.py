@@ -20,6 +20,13 @@ class CrownSizeModel(Options):
     """The regression of ln(diameter in metres) on ln(height in metres), after Chen et al. (2006).
 
     The defaults come from crowns and stems at 13 NEON sites, by scripts/fit_crown_size.py.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> model = canopy.CrownSizeModel(intercept=0, slope=0.5)
+    >>> round(float(model.diameter_m(16)), 1)
+    4.0
     """
 
     intercept: float = option(-0.0826, "ln(diameter) of a tree 1 m tall", low=-20, high=20)
@@ -51,7 +58,25 @@ class CrownSizeModel(Options):
 
 
 def fit_crown_size(heights_m: ArrayLike, diameters_m: ArrayLike) -> CrownSizeModel:
-    """Fit by least squares. Trees without a positive height and diameter are left out."""
+    """Fit crown diameter to height by least squares, in logarithms.
+
+    Parameters
+    ----------
+    heights_m, diameters_m
+        Of three or more trees. Those without a positive height and diameter are left out.
+
+    Returns
+    -------
+    CrownSizeModel
+        For the `crown_size` of `Chen`.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> model = canopy.fit_crown_size([4, 9, 16, 25], [2, 3, 4, 5])
+    >>> round(model.slope, 2)
+    0.5
+    """
     x, y = np.log(_usable_trees(heights_m, diameters_m))
     if x.std() < _LEAST_LOG_SPREAD:
         raise InputError(

@@ -68,7 +68,14 @@ class _Grower(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Dalponte(_Grower):
-    """Region growing, while cells stay near the height of the top and of the crown so far."""
+    """Region growing, while cells stay near the height of the top and of the crown so far.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> crowns = canopy.find_crowns(chm, canopy.Dalponte())
+    """
 
     name = "dalponte"
 
@@ -94,7 +101,14 @@ class Dalponte(_Grower):
 
 @dataclass(frozen=True, kw_only=True)
 class Silva(_Grower):
-    """Voronoi cells, cut to a circle that follows the tree's height and cleared of low cells."""
+    """Voronoi cells, cut to a circle that follows the tree's height and cleared of low cells.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
+    >>> crowns = canopy.find_crowns(chm, canopy.Silva())
+    """
 
     name = "silva"
 

@@ -57,6 +57,12 @@ class ValleyFollowing(Method):
 
     The two thresholds, the valley depth and the jump are those of Leckie et al. (2005).
     Brightness is that of the illumination image, from about 0 to 1.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> image = canopy.read_image("sample_data/savanna_cir.tif")
+    >>> crowns = canopy.find_crowns(image=image, method=canopy.ValleyFollowing())
     """
 
     name: ClassVar[str] = "valley"
