@@ -10,7 +10,6 @@ from canopy.cli import flags
 from canopy.cli.console import offering_resume
 from canopy.cli.flag_values import keywords
 from canopy.cli.progress_bar import showing_progress
-from canopy.lidar.cleaning.noise_filter import describe_left_out
 from canopy.results.folder import trees_file
 
 _GROUND_SOURCES = {
@@ -107,6 +106,8 @@ def crowns(
 
 
 def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
+    from canopy.lidar.cleaning.noise_filter import describe_left_out  # Too slow for --help.
+
     chosen = result.run["chosen"]
     print(
         f"{len(result):,} {'tree' if len(result) == 1 else 'trees'} by the method "

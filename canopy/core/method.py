@@ -26,6 +26,10 @@ class Camera(NamedTuple):
 class Cover(Protocol):
     """What the detector can tell a published method, in place of an analyst's eye."""
 
+    @property
+    def reach_m(self) -> float:
+        """How far from a cell the image can change its cover."""
+
     def __call__(self, scene: "Scene") -> np.ndarray:
         """The chance that each cell is tree canopy."""
 

@@ -99,11 +99,8 @@ class ReturnGridder:
         stores, self._stores = self._stores, self._empty_stores()
         for name, store in stores.items():
             for (row, col), keys in zip(store.corners, store.blocks, strict=False):
-                filled = keys != EMPTY
-                rows, cols = np.flatnonzero(filled.any(1)), np.flatnonzero(filled.any(0))
-                keys = keys[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].copy()
                 block = Grid(store.cell_m, row, col, BLOCK_CELLS, BLOCK_CELLS, self._frame)
-                yield name, Raster(keys, block.window(rows[0], cols[0], *keys.shape))
+                yield name, _cropped_to_data(Raster(keys, block))
 
     def _empty_stores(self) -> dict[str, BlockStore]:
         return {name: BlockStore(cell_m, SIGNS[name]) for name, cell_m in self._cells_m.items()}
@@ -148,6 +145,24 @@ def voxel_bands(layers: Iterable[str]) -> dict[int, str]:
 def has_class(codes: np.ndarray, classes: list[int]) -> np.ndarray:
     """As `np.isin`, but several times as fast for a few classes."""
     return reduce(np.logical_or, (codes == code for code in classes))
+
+
+def _cropped_to_data(block: Raster) -> Raster:
+    filled = block.values != EMPTY
+    rows, cols = np.flatnonzero(filled.any(1)), np.flatnonzero(filled.any(0))
+    keys = block.values[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1].copy()
+    return Raster(keys, block.grid.window(rows[0], cols[0], *keys.shape))
+
+
+def filled_blocks(layer: Raster) -> tuple[Bounds, ...]:
+    """Where a layer has returns, in the rectangles that the gridder drains."""
+    grid = layer.grid
+    rows = range(-(grid.first_row % BLOCK_CELLS), grid.rows, BLOCK_CELLS)
+    cols = range(-(grid.first_col % BLOCK_CELLS), grid.cols, BLOCK_CELLS)
+    blocks = (
+        layer.on(grid.window(r, c, BLOCK_CELLS, BLOCK_CELLS), EMPTY) for r in rows for c in cols
+    )
+    return tuple(_cropped_to_data(b).grid.bounds for b in blocks if (b.values != EMPTY).any())
 
 
 def grid_returns(

@@ -2,10 +2,25 @@
 
 import numpy as np
 
+from canopy.core.method import Needs, Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.kernels.outlines import trace_outlines
 from canopy.kernels.zonal import zonal_max, zonal_mean
+
+
+def measure(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) -> TreeTable:
+    return measure_trees(crowns, scene.chm, dem, scene.image, surveyed(scene, needs))
+
+
+def surveyed(scene: Scene, needs: Needs) -> np.ndarray:
+    """The cells with heights, and those with only an image for a method that `needs` it."""
+    cells = np.zeros(scene.grid.shape, np.bool_)
+    if scene.chm is not None:
+        cells |= ~np.isnan(scene.chm.values)
+    if scene.image is not None and (scene.chm is None or needs in ("image", "both")):
+        cells |= ~np.isnan(scene.image.values[0])
+    return cells
 
 
 def measure_trees(

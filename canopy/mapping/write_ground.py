@@ -77,7 +77,9 @@ def write_ground(
     >>> 0 < counts.ground < counts.points
     True
     """
-    request = Request.of(locals(), but=["out"])
+    request = Request(
+        points=points, config=config, settings=settings, ground=ground, crs=crs, z_unit=z_unit
+    )
     out = Path(out)
     if out.suffix.lower() not in (".las", ".laz"):
         raise InputError(f"{out} is no name for a point file. End it in .laz or .las.")

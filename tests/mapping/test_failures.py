@@ -13,7 +13,7 @@ import pytest
 import canopy
 from canopy.cli import main
 from canopy.mapping import map_trees as mapping
-from canopy.mapping.stages import claim_crowns as claims
+from canopy.mapping.stages import carry_out as claims
 from canopy.mapping.stages import model_heights as heights
 from canopy.mapping.stages import read_returns as reading
 from canopy.mapping.stages import stitch_crowns as stitching

@@ -1,10 +1,23 @@
 """The step functions give what the whole job gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import canopy
-from tests.mapping.surveys import crowns_of, share_identical
+from canopy.cli import main
+from tests.mapping.surveys import crowns_of, share_identical, write_points
+
+
+def assert_same_trees(crowns, expected):
+    assert len(expected) > 20
+    assert list(crowns.columns) == list(expected.columns)
+    assert share_identical(crowns, expected) == 1
+    numbers = expected.columns.drop("geometry")
+    np.testing.assert_allclose(
+        crowns[numbers].astype(float), expected[numbers].astype(float), atol=1e-3, rtol=0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -23,6 +36,37 @@ def test_the_steps_in_a_row_match_the_whole_job(models, savanna_map):
     assert crowns.crs == expected.crs
     assert share_identical(crowns, expected) == 1
     np.testing.assert_allclose(crowns["ground_elevation"], expected["ground_elevation"], atol=0.01)
+
+
+@pytest.mark.parametrize("method", ["auto", "chen-2006"])
+def test_a_cloud_gives_the_trees_of_the_command(method, cloud, savanna, tmp_path):
+    assert main(["crowns", str(savanna), "--method", method, "-o", str(tmp_path), "--quiet"]) == 0
+    assert_same_trees(canopy.find_crowns(cloud, method), crowns_of(tmp_path))
+
+
+def test_both_drivers_fit_a_wide_cloud_to_the_same_samples(savanna_cloud, tmp_path):
+    write_points(tmp_path / "survey" / "here.laz", savanna_cloud)
+    write_points(tmp_path / "survey" / "there.laz", savanna_cloud, east_m=140, north_m=70)
+    canopy.map_trees(tmp_path / "survey", out=tmp_path / "out", method="chen", workers=1)
+    crowns = canopy.find_crowns(canopy.read_points(tmp_path / "survey"), "chen")
+    assert_same_trees(crowns, crowns_of(tmp_path / "out"))
+
+
+def test_a_misplaced_image_is_moved_onto_the_heights(sample_data):
+    chm = canopy.height_models(canopy.read_points(sample_data / "conifer.laz")).chm
+    image = canopy.read_image(sample_data / "conifer_cir.tif")
+    cells = round(2.5 / image.grid.cell_m)
+    misplaced = replace(image, grid=image.grid.window(0, cells, *image.grid.shape))
+    true, moved, unmoved = (
+        canopy.find_crowns(chm, "silva", image=each, align=align)["mean_nir"]
+        for each, align in [(image, False), (misplaced, True), (misplaced, False)]
+    )
+    assert (moved - true).abs().mean() < (unmoved - true).abs().mean() / 4
+
+
+def test_a_cloud_takes_no_dem(cloud, models):
+    with pytest.raises(canopy.InputError, match="use map_trees"):
+        canopy.find_crowns(cloud, dem=models.dem)
 
 
 def test_ground_matches_the_command(cloud, savanna, tmp_path):

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from rasterio.io import DatasetReader
+from rasterio.transform import Affine
 from rasterio.warp import Resampling, reproject
 from rasterio.windows import Window
 
@@ -293,10 +294,14 @@ def _resample_bilinear(file: RasterFile, dataset: DatasetReader, grid: Grid) -> 
     return Piece(grid, mean[None].astype(np.float32), cover.astype(np.float32))
 
 
-def averaged_onto(image: Image, grid: Grid, must_meet: bool = True) -> Image:
-    """The mean of the image over each cell of the grid, and NaN where it has none."""
-    if image.grid == grid:
+def averaged_onto(
+    image: Image, grid: Grid, must_meet: bool = True, shift_m: tuple[float, float] = (0.0, 0.0)
+) -> Image:
+    """The mean over each cell of the image, moved by (east, north), and NaN where it has none."""
+    if image.grid == grid and not any(shift_m):
         return image
+    east, north = (metres / grid.frame.metres_per_unit for metres in shift_m)
+    width, _, left, _, height, top = grid.transform[:6]
     source, target = (writable_wkt(each.frame) for each in (image.grid, grid))
     if source is None or target is None:
         source = target = _ANY_PLANE
@@ -307,7 +312,7 @@ def averaged_onto(image: Image, grid: Grid, must_meet: bool = True) -> Image:
         src_transform=image.grid.transform,
         src_crs=source,
         src_nodata=np.nan,
-        dst_transform=grid.transform,
+        dst_transform=Affine(width, 0, left - east, 0, height, top - north),
         dst_crs=target,
         dst_nodata=np.nan,
         resampling=Resampling.average,

@@ -7,9 +7,8 @@ import numpy as np
 
 from canopy.core.grid import Grid
 from canopy.inventory.crown_extents import EXTENT_REACH_M, extend_crowns
-from canopy.mapping.stages.claim_crowns import CROWN_HEIGHT
 from canopy.mapping.stages.scenes import Scenes
-from canopy.mapping.stages.stitch_crowns import Trees
+from canopy.mapping.stages.stitch_crowns import CROWN_HEIGHT, Trees
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count, keep_higher
 

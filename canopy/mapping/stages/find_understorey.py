@@ -16,9 +16,8 @@ from canopy.inventory.open_grown import OPEN_REACH_M, are_limbs
 from canopy.inventory.packed_returns import Columns
 from canopy.inventory.return_owners import NO_TREE_HERE, owners_of
 from canopy.inventory.return_shelf import ReturnShelf, in_few_threads
-from canopy.mapping.stages.claim_crowns import UNWANTED, load_table
 from canopy.mapping.stages.scenes import Scenes
-from canopy.mapping.stages.stitch_crowns import Trees, tile_bands
+from canopy.mapping.stages.stitch_crowns import UNWANTED, Trees, load_table, tile_bands
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 

@@ -17,10 +17,9 @@ from canopy.inventory.tree_metrics import (
     return_metrics,
     spread_areas_m2,
 )
-from canopy.mapping.stages.claim_crowns import save_table
 from canopy.mapping.stages.find_understorey import Understorey
 from canopy.mapping.stages.scenes import Scenes
-from canopy.mapping.stages.stitch_crowns import Trees
+from canopy.mapping.stages.stitch_crowns import Trees, save_table
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, by_position, cell_count
 

@@ -12,16 +12,14 @@ from canopy.core.point_chm import PointChm
 from canopy.core.points import PointCloud
 from canopy.core.raster import Raster
 from canopy.io.raster.elevations import TerrainMosaic
-from canopy.lidar.heights.height_models import height_models
-from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
+from canopy.lidar.lidar_plan import LidarPlan
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.check_terrain import check_returns
 from canopy.mapping.stages.read_returns import Returns, sieve_for
+from canopy.mapping.steps import RETURN_SAMPLE_CELL_M, HeightModelling, Patch
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 from canopy.survey.tiling import Footprint, require_tiles_fit
-
-_SAMPLE_CELL_M = 1.0
 
 
 @dataclass(frozen=True)
@@ -54,13 +52,14 @@ def model_heights(
     options: SurveyOptions,
     terrain: TerrainMosaic | None = None,
 ) -> Heights:
+    step = HeightModelling(options.lidar, options.resolution_m)
+
     def choose() -> dict[str, Any]:
-        has_terrain = terrain is not None
         if terrain is not None:
             check_returns(terrain, returns, footprint)
-        samples = [returns.read(window.bounds) for window in footprint.samples(_SAMPLE_CELL_M)]
-        plan = plan_lidar(samples, options.lidar, options.resolution_m, returns.counts, has_terrain)
-        return plan.to_mapping()
+        windows = footprint.samples(RETURN_SAMPLE_CELL_M)
+        samples = [_patch(returns, terrain, window, window.bounds) for window in windows]
+        return step.fitted(samples).plan.to_mapping()
 
     plan = LidarPlan.from_mapping(run.once("lidar", choose))
     # A lake has no returns and is terrain all the same, so tiles reach past the footprint.
@@ -69,19 +68,34 @@ def model_heights(
     # Tiles need only the islands, and a large survey has very many patches.
     islands = tuple(map(Bounds._make, returns.footprint.islands.rectangles.tolist()))
     outlined = replace(returns, footprint=replace(returns.footprint, patches=islands))
-    work = partial(_model_tile, outlined, plan, terrain)
+    work = partial(_model_tile, outlined, replace(step, plan=plan), terrain)
     stores = run.tasks("heights", work, by_position(tiles), cell_count(tiles))
     counts = sum((Counter(store.notes()["counts"]) for store in stores), Counter[str]())
     shelf = TileStore.of(stores, [tile.bounds for tile in tiles])
     return Heights(plan, tiles, shelf, counts, returns.limits)
 
 
+def _patch(returns: Returns, terrain: TerrainMosaic | None, grid: Grid, halo: Bounds) -> Patch:
+    return Patch(
+        grid,
+        counts=returns.counts,
+        read_returns=partial(returns.read, halo),
+        read_users_dem=terrain.read if terrain else None,
+    )
+
+
 def _model_tile(
-    returns: Returns, plan: LidarPlan, terrain: TerrainMosaic | None, tile: Grid, store: StoreWriter
+    returns: Returns,
+    step: HeightModelling,
+    terrain: TerrainMosaic | None,
+    tile: Grid,
+    store: StoreWriter,
 ) -> None:
-    halo = returns.footprint.islands.around(tile.bounds, plan.reach_m)
-    models = height_models(returns.read(halo), plan, tile, terrain.read if terrain else None)
-    store.add_raster("dem", models.dem)
-    store.add_raster("chm", models.chm)
-    store.add_raster("returns", Raster(models.chm.returns, tile))
-    store.notes["counts"] = dict(models.counts)
+    halo = returns.footprint.islands.around(tile.bounds, step.reach_m(tile.cell_m))
+    patch = step.apply(_patch(returns, terrain, tile, halo))
+    chm = patch.scene.chm
+    assert patch.dem is not None and isinstance(chm, PointChm)
+    store.add_raster("dem", patch.dem)
+    store.add_raster("chm", chm)
+    store.add_raster("returns", Raster(chm.returns, tile))
+    store.notes["counts"] = dict(patch.counts)

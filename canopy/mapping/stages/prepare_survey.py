@@ -25,6 +25,7 @@ from canopy.mapping.stages.compare_rasters import compare_rasters
 from canopy.mapping.stages.model_heights import model_heights
 from canopy.mapping.stages.read_returns import files_meeting
 from canopy.mapping.stages.scenes import Scenes
+from canopy.mapping.steps import Patch, steps_of
 from canopy.survey.staged_run import Run
 from canopy.survey.tiling import Footprint
 
@@ -55,10 +56,14 @@ class Survey:
     scenes: Scenes
     footprint: Footprint
     tiles: list[Grid]
-    samples: list[Scene]
+    sample_patches: list[Patch]
     chosen: dict[str, Any]
     counts: Counter[str]
     gaps: dict[Path, str]
+
+    @property
+    def samples(self) -> list[Scene]:
+        return [patch.scene for patch in self.sample_patches]
 
 
 def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
@@ -113,20 +118,14 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     )
     with run.stage("sample"):
         windows = _where_all_layers_are(with_heights, sources).samples(cell_m)
-        samples = [scenes.read(window) for window in windows]
-        if sources.is_fused and options.align:
-            from canopy.alignment.image_shift import estimate_shift
-
-            shift = estimate_shift(samples)
-            chosen["shift"] = shift._asdict()
-            if shift.applied:
-                scenes = replace(scenes, shift_m=(shift.east_m, shift.north_m))
-                samples = [scenes.read(window) for window in windows]
-        if sources.images is not None:
-            cover = settings.tree_cover(samples)
-            scenes = replace(scenes, tree_cover=cover)
-            samples = [replace(sample, tree_cover=cover) for sample in samples]
-    tallest_m = (np.fmax.reduce(s.chm.values, None, initial=0) for s in samples if s.chm)
+        samples = [scenes.patch(window) for window in windows]
+        for unfitted in steps_of(settings)[1:-1]:
+            step = unfitted.fitted(samples)
+            samples = [step.apply(sample) for sample in samples]
+            scenes = replace(scenes, steps=(*scenes.steps, step))
+            chosen |= step.chosen()
+    chms = filter(None, (sample.scene.chm for sample in samples))
+    tallest_m = (np.fmax.reduce(chm.values, None, initial=0) for chm in chms)
     doubt_min_height(max(tallest_m, default=0), options.min_height_m)
     return Survey(scenes, footprint, tiles, samples, chosen, counts, gaps)
 

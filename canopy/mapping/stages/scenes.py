@@ -4,22 +4,19 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from threading import Lock
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from canopy.core.grid import Grid
-from canopy.core.method import Camera, Method, Needs, Scene
+from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.elevations import SurfaceMosaic
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic
 from canopy.mapping.inputs import Guidance
 from canopy.mapping.stages.model_heights import Heights
+from canopy.mapping.steps import Alignment, Delineation, Patch, Step
 from canopy.survey.tiling import Islands
-
-if TYPE_CHECKING:
-    from canopy.detector.tree_cover import TreeCover
 
 # Burning polygons changes the process's filters of warnings, which threads share.
 _MASK_LOCK = Lock()
@@ -27,7 +24,7 @@ _MASK_LOCK = Lock()
 
 @dataclass(frozen=True)
 class Scenes:
-    """`extent` is the grid around all the data, and `shift_m` moves the image onto the heights."""
+    """`extent` is the grid around all the data, and `steps` lead from its heights to a scene."""
 
     extent: Grid
     heights: Heights | None
@@ -36,8 +33,7 @@ class Scenes:
     guidance: Guidance
     min_height_m: float
     islands: Islands
-    shift_m: tuple[float, float] = (0.0, 0.0)
-    tree_cover: "TreeCover | None" = None
+    steps: tuple[Step, ...] = ()
 
     @property
     def has_heights(self) -> bool:
@@ -47,12 +43,10 @@ class Scenes:
     def has_terrain(self) -> bool:
         return self.heights is not None or isinstance(self.chms, SurfaceMosaic)
 
-    def halo_m(self, methods: Iterable[Method]) -> float:
-        cover_m = self.tree_cover.reach_m if self.tree_cover else 0.0
-        return max(
-            method.reach_m(self.extent.cell_m) + cover_m * uses_tree_cover(method)
-            for method in methods
-        )
+    def halo_m(self, delineations: Iterable[Delineation]) -> float:
+        cell_m = self.extent.cell_m
+        widest_m = max(step.reach_m(cell_m) for step in delineations)
+        return widest_m + sum(step.reach_m(cell_m) for step in self.steps)
 
     def around(self, tile: Grid, halo_m: float) -> Grid:
         return self._island(tile).intersection(tile.padded(halo_m)) or tile
@@ -73,28 +67,37 @@ class Scenes:
         return None if self.heights is None else self.heights.dem(grid)
 
     def image(self, grid: Grid) -> Image | None:
-        return None if self.images is None else self.images.read(grid, self.shift_m)
+        """Aligned, with nothing excluded."""
+        shift_m = next(step.shift_m for step in self.steps if isinstance(step, Alignment))
+        return None if self.images is None else self.images.read(grid, shift_m)
 
     def read(self, grid: Grid, has_halo: bool = False) -> Scene:
         """The networks skip the rim of a scene that has a halo."""
+        patch = self.patch(grid, has_halo)
+        for step in self.steps:
+            patch = step.apply(patch)
+        return patch.scene
+
+    def patch(self, grid: Grid, has_halo: bool = False) -> Patch:
+        """The heights and the user's guidance, before any of `steps`."""
         chm, guidance = self.chm(grid), self.guidance
         excluded = None if guidance.exclude is None else guidance.exclude.read(grid)
         if chm is not None and excluded is not None:
             chm.values[excluded & ~np.isnan(chm.values)] = 0
         if chm is not None and self.heights is not None:
             chm = self.heights.with_returns(chm)
-        camera = Camera(self.images.detail_m, self._allowed_image) if self.images else None
-        image = None if camera is None else camera.read(grid)
         mask = None if guidance.mask is None else guidance.mask.read(grid)
         xy = guidance.treetops_xy
         tops = None if xy is None else cells_of_tops(xy, grid)[0]
         survey = self._island(grid) if has_halo else None
-        layers = chm, image, self.min_height_m, mask, tops, excluded
-        return Scene(*layers, camera=camera, survey=survey, tree_cover=self.tree_cover)
+        scene = Scene(chm, None, self.min_height_m, mask, tops, excluded, survey=survey)
+        if self.images is None:
+            return Patch(grid, scene)
+        return Patch(grid, scene, read_image=self._allowed_image, pixel_m=self.images.detail_m)
 
-    def _allowed_image(self, grid: Grid) -> Image:
-        image = self.image(grid)
-        assert image is not None
+    def _allowed_image(self, grid: Grid, shift_m: tuple[float, float]) -> Image:
+        assert self.images is not None
+        image = self.images.read(grid, shift_m)
         if self.guidance.exclude is not None:
             image.values[:, self.guidance.exclude.read(grid)] = np.nan
         return image
@@ -117,23 +120,9 @@ class Scenes:
         return keep
 
 
-def uses_tree_cover(method: Method) -> bool:
-    return getattr(getattr(method, "mask", None), "kind", None) == "auto"
-
-
 def cells_of_tops(xy: np.ndarray, grid: Grid) -> tuple[Treetops, np.ndarray]:
     """The first given treetop of each cell, in reading order, and its index among the given."""
     rows, cols = grid.cells_at(*xy.T)
     inside = np.flatnonzero(grid.holds(rows, cols))
     given = inside[np.unique(rows[inside] * grid.cols + cols[inside], return_index=True)[1]]
     return Treetops(rows[given], cols[given]), given
-
-
-def surveyed(scene: Scene, needs: Needs) -> np.ndarray:
-    """The cells with heights, and those with only an image for a method that `needs` it."""
-    cells = np.zeros(scene.grid.shape, np.bool_)
-    if scene.chm is not None:
-        cells |= ~np.isnan(scene.chm.values)
-    if scene.image is not None and (scene.chm is None or needs in ("image", "both")):
-        cells |= ~np.isnan(scene.image.values[0])
-    return cells

@@ -1,4 +1,4 @@
-"""Stage four: number the survey's trees, and settle any cell that two tiles both claim.
+"""Number the survey's trees, and settle any cell that two tiles both claim.
 
 With a full halo, tiles agree and nothing is disputed. Settling is what guarantees that crowns
 never overlap when a method looks a little further than it says.
@@ -7,20 +7,32 @@ never overlap when a method looks a little further than it says.
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from canopy.core.errors import InputError
-from canopy.core.grid import Grid
+from canopy.core.grid import Frame, Grid
 from canopy.core.method import Method
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops
-from canopy.mapping.stages.claim_crowns import Claims, load_table, measure, save_table
+from canopy.mapping.measure_trees import measure
 from canopy.mapping.stages.scenes import Scenes
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
 
+UNWANTED = "unwanted"
+CROWN_HEIGHT = "crown_height"
 _MOST_TREES = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Claims:
+    """Each tile's crowns, by layer. They reach into its neighbours, as far as `windows`."""
+
+    tiles: list[Grid]
+    windows: list[Grid]
+    shelf: TileStore
 
 
 @dataclass(frozen=True)
@@ -169,3 +181,22 @@ def _claimed_crowns(store: Store, layer: str, labels: Raster) -> Crowns:
     columns = {name: store.array(f"{layer}/column/{name}") for name in names}
     tops = Treetops(*store.array(f"{layer}/tops"))
     return Crowns(labels, tops, columns, store.notes()[f"{layer}/is_smooth"])
+
+
+def save_table(store: StoreWriter, layer: str, table: TreeTable) -> None:
+    store.notes[f"{layer}/columns"] = list(table.columns)
+    for name, column in table.columns.items():
+        store.add_array(
+            f"{layer}/column/{name}", column.astype(str) if column.dtype == object else column
+        )
+    store.add_array(f"{layer}/wkb", np.frombuffer(b"".join(table.outlines), np.uint8))
+    store.add_array(f"{layer}/wkb_ends", np.cumsum([0, *map(len, table.outlines)]))
+
+
+def load_table(store: Store, layer: str, frame: Frame) -> TreeTable:
+    names = store.notes()[f"{layer}/columns"]
+    columns = {name: store.array(f"{layer}/column/{name}") for name in names}
+    wkb, ends = store.array(f"{layer}/wkb").tobytes(), store.array(f"{layer}/wkb_ends").tolist()
+    outlines = np.empty(len(ends) - 1, object)
+    outlines[:] = [wkb[start:stop] for start, stop in pairwise(ends)]
+    return TreeTable(columns, outlines, frame)

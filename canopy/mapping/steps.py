@@ -1,0 +1,190 @@
+"""The pipeline: the steps from returns and imagery to crowns, in one list.
+
+Two drivers run it: `in_memory` on a whole scene, and `pipeline` on the tiles of a survey. Reading,
+numbering and writing are the drivers' work.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Protocol, Self
+
+from canopy.core.grid import Grid
+from canopy.core.method import Camera, Cover, Method, Scene
+from canopy.core.raster import Image, Raster
+from canopy.core.trees import Crowns
+from canopy.lidar.crowns.slope_correction import upright
+from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.lidar_options import LidarOptions
+from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
+from canopy.lidar.returns import ReturnGrids
+from canopy.mapping.settings import Settings
+from canopy.segment.given_tops import with_own_outlines
+from canopy.segment.labels import delineated
+
+# The cell size by which sample windows of returns are cut, before the CHM's is known.
+RETURN_SAMPLE_CELL_M = 1.0
+NO_SHIFT = (0.0, 0.0)
+
+
+def steps_of(settings: Settings) -> tuple["HeightModelling", "Step", "Step", "Delineation"]:
+    """Both drivers take up by themselves any step that is added between the first and the last."""
+    return (
+        HeightModelling(settings.survey.lidar, settings.survey.resolution_m),
+        Alignment(settings.survey.align),
+        TreeCoverMapping(settings),
+        Delineation(settings.method),
+    )
+
+
+class ImageReader(Protocol):
+    def __call__(self, grid: Grid, shift_m: tuple[float, float]) -> Image:
+        """The image on any grid, moved east and north."""
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """A tile, a sample window or a whole scene, with what the steps so far have made of it.
+
+    Returns and imagery are read by the step that needs them, which can then let them go.
+    """
+
+    grid: Grid
+    scene: Scene = field(default_factory=Scene)
+    dem: Raster | None = None
+    crowns: Crowns | None = None
+    # The survey's points by kind, and after the heights the cells here that lost a return.
+    counts: Counter[str] = field(default_factory=Counter)
+    read_returns: Callable[[], ReturnGrids] = dict
+    read_users_dem: Callable[[Grid], Raster] | None = None
+    read_image: ImageReader | None = None
+    pixel_m: float = 0.0
+
+    def with_image(self, shift_m: tuple[float, float]) -> Scene:
+        if self.read_image is None:
+            return self.scene
+        camera = Camera(self.pixel_m, partial(self.read_image, shift_m=shift_m))
+        return replace(self.scene, image=camera.read(self.grid), camera=camera)
+
+    @cached_property
+    def with_unmoved_image(self) -> Scene:
+        return self.with_image(NO_SHIFT)
+
+
+class Step(ABC):
+    """A driver fits a step once, and then applies it to each patch."""
+
+    @abstractmethod
+    def fitted(self, samples: Sequence[Patch]) -> Self:
+        """A copy with its automatic settings chosen from samples that the earlier steps made."""
+
+    @abstractmethod
+    def apply(self, patch: Patch) -> Patch:
+        """The patch with this step's result."""
+
+    def reach_m(self, cell_m: float) -> float:
+        """How far from a cell the earlier steps' results can change this one's."""
+        return 0.0
+
+    def chosen(self) -> dict[str, Any]:
+        """What `run.json` records of the fit."""
+        return {}
+
+
+@dataclass(frozen=True)
+class HeightModelling(Step):
+    """From returns to the ground, the DEM and the CHM."""
+
+    options: LidarOptions
+    resolution_m: float | None
+    plan: LidarPlan = field(default_factory=LidarPlan)
+
+    def fitted(self, samples: Sequence[Patch]) -> Self:
+        returns = [sample.read_returns() for sample in samples]
+        counts, has_dem = samples[0].counts, samples[0].read_users_dem is not None
+        plan = plan_lidar(returns, self.options, self.resolution_m, counts, has_dem)
+        return replace(self, plan=plan)
+
+    def reach_m(self, cell_m: float) -> float:
+        return self.plan.reach_m
+
+    def apply(self, patch: Patch) -> Patch:
+        grid = patch.grid
+        if grid.cell_m != self.plan.cell_m:
+            grid = Grid.covering(grid.bounds, self.plan.cell_m, grid.frame)
+        models = height_models(patch.read_returns(), self.plan, grid, patch.read_users_dem)
+        return Patch(grid, replace(patch.scene, chm=models.chm), models.dem, counts=models.counts)
+
+
+@dataclass(frozen=True)
+class Alignment(Step):
+    """Put the image in the scene, moved onto the heights where a shift is well supported."""
+
+    may_move: bool
+    estimate: dict[str, Any] | None = None
+
+    @property
+    def shift_m(self) -> tuple[float, float]:
+        shift = self.estimate
+        return (shift["east_m"], shift["north_m"]) if shift and shift["applied"] else NO_SHIFT
+
+    def fitted(self, samples: Sequence[Patch]) -> Self:
+        if not self.may_move or samples[0].scene.chm is None or samples[0].read_image is None:
+            return self
+        from canopy.alignment.image_shift import estimate_shift
+
+        shift = estimate_shift([sample.with_unmoved_image for sample in samples])
+        return replace(self, estimate=shift._asdict())
+
+    def apply(self, patch: Patch) -> Patch:
+        is_moved = self.shift_m != NO_SHIFT
+        scene = patch.with_image(self.shift_m) if is_moved else patch.with_unmoved_image
+        return replace(patch, scene=scene)
+
+    def chosen(self) -> dict[str, Any]:
+        return {"shift": self.estimate} if self.estimate else {}
+
+
+@dataclass(frozen=True)
+class TreeCoverMapping(Step):
+    """Offer the network's map of tree canopy. It runs only for a method that asks for it."""
+
+    settings: Settings
+    cover: Cover | None = None
+
+    def fitted(self, samples: Sequence[Patch]) -> Self:
+        if samples[0].scene.image is None:
+            return self
+        return replace(self, cover=self.settings.tree_cover([sample.scene for sample in samples]))
+
+    def apply(self, patch: Patch) -> Patch:
+        return replace(patch, scene=replace(patch.scene, tree_cover=self.cover))
+
+
+@dataclass(frozen=True)
+class Delineation(Step):
+    """Find the crowns by one method."""
+
+    method: Method
+    cover_reach_m: float = 0.0
+
+    def fitted(self, samples: Sequence[Patch]) -> Self:
+        method, cover = self.method.fitted([s.scene for s in samples]), samples[0].scene.tree_cover
+        uses_cover = getattr(getattr(method, "mask", None), "kind", None) == "auto"
+        reach_m = cover.reach_m if cover and uses_cover else 0.0
+        return replace(self, method=method, cover_reach_m=reach_m)
+
+    def reach_m(self, cell_m: float) -> float:
+        return self.method.reach_m(cell_m) + self.cover_reach_m
+
+    def apply(self, patch: Patch) -> Patch:
+        """Tops that were found in heights are corrected for the slope. The user's own stay put."""
+        scene = patch.scene
+        crowns = delineated(self.method, scene.without_treetops())
+        if scene.chm is not None and patch.dem is not None and self.method.needs != "image":
+            crowns = upright(crowns, scene.chm, patch.dem)
+        if scene.treetops is not None:
+            crowns = with_own_outlines(delineated(self.method, scene), crowns, scene.chm)
+        return replace(patch, crowns=crowns)
