@@ -9,7 +9,7 @@ import zipfile
 import pytest
 
 import canopy
-from canopy.core.nested_tables import flattened
+from canopy.core.options import flattened
 from canopy.mapping.settings import load_settings
 from canopy.survey.workspace import Identity, changed_setting
 from tests.cli.test_app import COMMANDS, options

@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 from canopy.alignment.sunlight import sunlit
 from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
-from canopy.kernels.gaussian import gaussian
+from canopy.kernels.smoothing import gaussian
 from canopy.optical import spectra
 
 MAX_SHIFT_M = 5.0

@@ -8,17 +8,12 @@ import sys
 import typer
 
 from canopy import __version__
-from canopy.cli.calibrate_command import calibrate
 from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
-from canopy.cli.correct_command import correct
 from canopy.cli.crowns_command import crowns
-from canopy.cli.evaluate_command import evaluate
-from canopy.cli.ground_command import ground
 from canopy.cli.info_command import info
-from canopy.cli.report_command import report
-from canopy.cli.species_command import species
-from canopy.cli.stands_command import stands
-from canopy.cli.train_command import train
+from canopy.cli.preparation_commands import correct, ground
+from canopy.cli.reference_commands import calibrate, evaluate, train
+from canopy.cli.result_commands import report, species, stands
 from canopy.core.errors import InputError
 from canopy.core.process import tune_allocator
 

@@ -7,9 +7,8 @@ from typer import Option
 
 import canopy
 from canopy.cli import flags
-from canopy.cli.console import offering_resume
-from canopy.cli.flag_values import keywords
-from canopy.cli.progress_bar import showing_progress
+from canopy.cli.console import offering_resume, showing_progress
+from canopy.cli.flags import keywords
 from canopy.results.folder import trees_file
 
 _GROUND_SOURCES = {
@@ -106,7 +105,7 @@ def crowns(
 
 
 def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
-    from canopy.lidar.cleaning.noise_filter import describe_left_out  # Too slow for --help.
+    from canopy.lidar.noise_filter import describe_left_out  # Too slow for --help.
 
     chosen = result.run["chosen"]
     print(

@@ -5,24 +5,59 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
-from canopy.correction.flight_line import write_shifted
-from canopy.correction.line_curves import Line, fit_line
-from canopy.correction.profile_plot import Profile, draw_profiles
+from canopy.correction.flight_line import Line, fit_line, write_shifted
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.file import spread
 from canopy.io.raster.image_file import ImageFile, inspect_image, with_settled_bands
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_images
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.survey.staged_run import Progress
+
+_MOST_DOTS = 1500
+_MOST_NAMED_LINES = 10
 
 PLOT_NAME = "curves.png"
 _MOST_PLOTTED_BANDS = 5
 _NOTABLE_CLIPPED_SHARE = 0.01
+
+
+class Profile(NamedTuple):
+    """One line's crowns and curves, as (band, point), against metres from nadir."""
+
+    name: str
+    crowns_m: np.ndarray
+    crown_values: np.ndarray
+    curve_m: np.ndarray
+    curve_values: np.ndarray
+    target: np.ndarray
+
+
+def draw_profiles(path: Path, bands: Sequence[str], profiles: Sequence[Profile]) -> None:
+    """Write a PNG with a panel a band and a colour a line."""
+    figure = Figure(figsize=(8, 1 + 2.2 * len(bands)), dpi=120, layout="constrained")
+    panels = figure.subplots(len(bands), sharex=True, squeeze=False)[:, 0]
+    for band, axes in enumerate(panels):
+        for number, line in enumerate(profiles):
+            colour, some = f"C{number}", slice(None, None, 1 + len(line.crowns_m) // _MOST_DOTS)
+            dots = line.crowns_m[some], line.crown_values[band, some]
+            axes.scatter(*dots, s=5, color=colour, alpha=0.3, linewidths=0)
+            axes.plot(line.curve_m, line.curve_values[band], color=colour, linewidth=2)
+            axes.axhline(line.target[band], color="0.2", linestyle="--", linewidth=0.8)
+        axes.set_ylabel(bands[band])
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set_title("Crown means, their curves, and the level they are brought to (dashed)")
+    panels[-1].set_xlabel("Distance to the right of nadir (m)")
+    if len(profiles) <= _MOST_NAMED_LINES:
+        names = [line.name.replace("$", r"\$") for line in profiles]
+        figure.legend(panels[0].lines[::2], names, loc="outside lower center", ncols=3)
+    figure.savefig(path, format="png")
 
 
 @dataclass(frozen=True)
@@ -98,7 +133,7 @@ def correct_images(
         mosaic = open_images(images, bands, crs, pixel_size_m)
         point = _checked_geometry(azimuth_deg, nadir, degree, len(mosaic.images))
         targets = _targets([file.path for file in mosaic.files], Path(out))
-        refuse_to_lose([*targets, Path(out) / PLOT_NAME], [*mosaic.paths, crowns], overwrite)
+        check_overwrite([*targets, Path(out) / PLOT_NAME], [*mosaic.paths, crowns], overwrite)
         with collecting_warnings():  # opening the mosaic has given them
             whole = [inspect_image(file, bands, all_bands=True) for file in mosaic.files]
             whole = with_settled_bands(whole)

@@ -11,11 +11,11 @@ from numpy.polynomial import polynomial
 from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
-from canopy.kernels.zonal import zonal_count, zonal_mean
+from canopy.kernels.regions import zonal_count, zonal_mean
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import percentile, pooled
 from canopy.optical.track import Track
-from canopy.optical.valley import ValleyFollowing
+from canopy.optical.valley_following import ValleyFollowing
 
 LEAST_CROWNS = 30
 _BLOCK_M = 2.0

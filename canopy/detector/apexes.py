@@ -6,9 +6,8 @@ import numpy as np
 
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
-from canopy.kernels.trimming import trim_regions
-from canopy.kernels.zonal import zonal_argmax
-from canopy.segment.markers import local_maxima
+from canopy.kernels.regions import trim_regions, zonal_argmax
+from canopy.segment import local_maxima
 
 
 def topped_at_apexes(crowns: Crowns, chm: Raster, is_core: np.ndarray) -> Crowns:

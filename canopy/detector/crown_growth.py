@@ -12,9 +12,8 @@ from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.expected_crowns import ExpectedCrowns
 from canopy.detector.rescale import rescaled
 from canopy.kernels.boxes import outwardness, within_own_boxes
-from canopy.kernels.trimming import trim_regions
-from canopy.kernels.zonal import zonal_argmax
-from canopy.segment.watershed import grow_crowns
+from canopy.kernels.regions import trim_regions, zonal_argmax
+from canopy.segment import grow_crowns
 
 _LEAST_CHANCE_INSIDE = 0.25
 # The middle of a box belongs to its crown, even where pulses fell through to the ground.

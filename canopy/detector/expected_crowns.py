@@ -9,7 +9,7 @@ from canopy.core.trees import Treetops
 from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.outputs import SIDE_UNIT_CELLS
 from canopy.kernels.boxes import most_overlapped
-from canopy.segment.markers import local_maxima
+from canopy.segment import local_maxima
 
 MAX_RADIUS_CELLS = 32
 # In doubt, a network draws every crown nearer to the usual size than it is.

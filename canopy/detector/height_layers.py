@@ -3,11 +3,10 @@
 import numpy as np
 
 from canopy.core.grid import Grid
-from canopy.core.point_chm import PointChm
-from canopy.core.raster import Raster
+from canopy.core.raster import PointChm, Raster
 from canopy.detector.rescale import rescaled
-from canopy.kernels.gaussian import gaussian
 from canopy.kernels.nearest_returns import nearest_heights
+from canopy.kernels.smoothing import gaussian
 
 HEIGHT_LAYERS = 8
 _FINE_CELLS, _COARSE_CELLS = 1, 3

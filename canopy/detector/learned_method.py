@@ -17,7 +17,7 @@ from canopy.detector.crown_maps import CrownMaps, Lens, crown_maps
 from canopy.detector.expected_crowns import MAX_RADIUS_CELLS, crowns_at, moved_onto, surest_crowns
 from canopy.detector.models import Kind, Model, open_model, shipped_model
 from canopy.detector.outputs import REACH_CELLS
-from canopy.segment.trim import drop_small
+from canopy.segment import drop_small
 
 # A given treetop may be far from its crown's centre, where the network knows the outline best.
 _GIVEN_TOP_SPREAD = 1.3

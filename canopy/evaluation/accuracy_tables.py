@@ -1,7 +1,12 @@
-"""Accuracy scores as tables of text, for the terminal and the HTML report."""
+"""Accuracy scores as tables of text, and as the `accuracy.json` of an output folder."""
 
+import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
+
+from canopy.files.atomic import atomic_write
+from canopy.files.text import read_versioned
 
 Scores = Mapping[str, Any]
 
@@ -28,6 +33,10 @@ _GROUND_MEASURES = (
     ("type2", "Type II: objects accepted (%)", ".2f"),
     ("total", "Total error (%)", ".2f"),
 )
+
+FORMAT_VERSION = 1
+NAME = "accuracy.json"
+MAP_NAME = "accuracy.png"
 
 
 class Table(NamedTuple):
@@ -130,3 +139,20 @@ def _composition(shares: Scores) -> Table:
 
 def _text(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
+
+
+def accuracy_json(scores: dict[str, Any]) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION} | scores, indent=2, allow_nan=False)
+
+
+def write_accuracy(folder: Path, scores: dict[str, Any]) -> None:
+    with atomic_write(folder / NAME) as draft:
+        draft.write_text(accuracy_json(scores) + "\n", encoding="utf-8")
+
+
+def read_accuracy(folder: Path) -> dict[str, Any] | None:
+    """The saved scores, or None if the folder has none."""
+    path = Path(folder) / NAME
+    if not path.is_file():
+        return None
+    return read_versioned(path, FORMAT_VERSION, if_damaged="Run `canopy evaluate` again.")

@@ -1,4 +1,7 @@
-"""Scoring a tree map, or ground labels, against a reference."""
+"""Scoring a tree map or ground labels against a reference, and warning of a faulty one.
+
+The errors of a ground filter are those of Sithole and Vosselman (2004).
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,22 +9,178 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.ndimage import convolve
+from scipy.spatial import KDTree
 
-from canopy.core.errors import InputError
-from canopy.evaluation import accuracy_record
-from canopy.evaluation.comparison import Comparison, MatchRules, compare
-from canopy.evaluation.evaluate_ground import POINT_SUFFIXES, score_ground
+from canopy.core.errors import InputError, collecting_warnings, warn
+from canopy.core.points import PointCloud
+from canopy.core.tree_set import TreeSet
+from canopy.evaluation import accuracy_tables
 from canopy.evaluation.match_map import Outcomes, draw_match_map
 from canopy.evaluation.matching import HIT_IOU
-from canopy.evaluation.reference_doubts import doubt_reference
 from canopy.evaluation.scored_area import MappedTrees, scored_area
-from canopy.evaluation.scores import score
+from canopy.evaluation.scores import Bootstrap, Comparison, MatchRules, compare, score
 from canopy.files.paths import PathLike
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.io.points import read_points
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_tree_set
 from canopy.results.folder import run_behind
 
+_BLOCKS_A_SIDE = 10
+
+POINT_SUFFIXES = (".las", ".laz")
+_GROUND_CLASS = 2
+_SAME_POINT_M = 0.05
+
+_SEARCH_M = 15.0
+_STEP_M = 0.25
+_NEAR_M = 1.0
+_MOST_TREES = 2000
+# The best of several hundred offsets stands about three deviations above chance by luck alone.
+_LEAST_DEVIATIONS = 6.0
+
+_HEIGHT_RATIO_OF_FEET = 2.2
+
 _MAP_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def ground_errors(truth: np.ndarray, found: np.ndarray, xy: np.ndarray) -> dict[str, Any]:
+    """Type I (ground rejected), type II (objects accepted) and total error, in percent."""
+    cells = ((xy - xy.min(axis=0)) / (np.ptp(xy, axis=0) + 1e-3) * _BLOCKS_A_SIDE).astype(int)
+    numbers, block = np.unique(cells[:, 0] * _BLOCKS_A_SIDE + cells[:, 1], return_inverse=True)
+    bootstrap, wrong = Bootstrap(len(numbers)), truth != found
+    groups = {"type1": truth, "type2": ~truth, "total": np.ones(len(truth), bool)}
+    scores: dict[str, Any] = {"kind": "ground", "points": len(truth), "ground": int(truth.sum())}
+    intervals = {}
+    for name, among in groups.items():
+        scores[name] = 100 * float(wrong[among].mean()) if among.any() else None
+        errors = 100 * bootstrap.totals(block[among & wrong])
+        intervals[name] = bootstrap.interval(errors, bootstrap.totals(block[among]))
+    return scores | {"intervals": intervals}
+
+
+def score_ground(predicted: Path, reference: Path) -> dict[str, Any]:
+    """The reference is the same cloud with true classes, or a `.npy` of one boolean a point."""
+    if reference.suffix.lower() not in (*POINT_SUFFIXES, ".npy"):
+        raise InputError(
+            f"{predicted} is a point cloud, so {reference} must hold its ground labels, as LAS, "
+            "LAZ or .npy. To score trees, give the folder written by `canopy crowns`."
+        )
+    cloud = _read(predicted)
+    true_cloud = None if reference.suffix.lower() == ".npy" else _read(reference)
+    truth = _labels(reference) if true_cloud is None else true_cloud.classification == _GROUND_CLASS
+    if len(truth) != len(cloud):
+        raise InputError(
+            f"{predicted} has {len(cloud):,} points, but {reference} labels {len(truth):,}. "
+            "Give labels for the same points in the same order."
+        )
+    if not truth.any():
+        raise InputError(f"{reference} has no ground points. Give labels with class 2 for ground.")
+    if (
+        true_cloud
+        and np.hypot(cloud.x - true_cloud.x, cloud.y - true_cloud.y).max() > _SAME_POINT_M
+    ):
+        raise InputError(
+            f"{predicted} and {reference} hold different points, or in another order. "
+            "Classify the reference's own points with `canopy ground`."
+        )
+    found = cloud.classification == _GROUND_CLASS
+    if not found.any():
+        raise InputError(f"{predicted} has no class 2. Classify it first with `canopy ground`.")
+    scores = ground_errors(truth, found, np.column_stack([cloud.x, cloud.y]))
+    if min(scores["type1"], scores["type2"] or 0) > 50:
+        warn(
+            f"Most labels of {reference} disagree. Check that True or 1 marks ground, not objects."
+        )
+    return {"reference": reference.name, **scores}
+
+
+def _read(path: Path) -> PointCloud:
+    with collecting_warnings():  # doubts about the CRS or the returns do not bear on labels
+        return read_points(path)
+
+
+def _labels(path: Path) -> np.ndarray:
+    try:
+        labels = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{path} cannot be read as a numpy array. Check the file.") from error
+    if not isinstance(labels, np.ndarray) or labels.ndim != 1 or labels.dtype.kind not in "biu":
+        raise InputError(
+            f"{path} is not a list of labels. Save one boolean a point, True = ground."
+        )
+    return np.array(labels == (1 if labels.max(initial=0) <= 1 else _GROUND_CLASS))
+
+
+def find_offset(reference_xy: np.ndarray, predicted_xy: np.ndarray) -> np.ndarray | None:
+    """The move east and north that brings twice as many reference trees near a predicted one."""
+    sample = np.unique(reference_xy, axis=0)[:: len(reference_xy) // _MOST_TREES + 1]
+    pairs = KDTree(sample).sparse_distance_matrix(
+        KDTree(predicted_xy), _SEARCH_M, p=np.inf, output_type="ndarray"
+    )
+    moves_m = np.arange(-_SEARCH_M, _SEARCH_M + _STEP_M, _STEP_M)
+    edges_m = np.append(moves_m, _SEARCH_M + _STEP_M) - _STEP_M / 2
+    east_m, north_m = (predicted_xy[pairs["j"]] - sample[pairs["i"]]).T
+    votes = np.histogram2d(east_m, north_m, edges_m)[0]
+    near_m = moves_m[np.abs(moves_m) <= _NEAR_M]
+    votes = convolve(votes, np.hypot(near_m[:, None], near_m) <= _NEAR_M, mode="constant")
+    # On a small plot, short moves pair more trees by chance than long ones.
+    chance = max(np.percentile(votes, 90), 2)
+    unmoved = votes[len(moves_m) // 2, len(moves_m) // 2]
+    if votes.max() < max(2 * unmoved, chance + _LEAST_DEVIATIONS * np.sqrt(chance)):
+        return None
+    return moves_m[np.argwhere(votes == votes.max())].mean(axis=0)
+
+
+def warn_if_reference_faulty(reference: TreeSet, predicted: TreeSet, path: Path) -> None:
+    _warn_if_repeated(reference, path)
+    if len(predicted):
+        _warn_if_misplaced(reference, predicted, path)
+        _warn_if_heights_differ(reference.height_m, predicted.height_m, path)
+        _warn_if_names_differ(set(reference.species) - {""}, set(predicted.species) - {""}, path)
+
+
+def _warn_if_repeated(reference: TreeSet, path: Path) -> None:
+    if repeats := len(reference) - len(np.unique(reference.boxes, axis=0)):
+        warn(
+            f"{repeats:,} trees of {path} stand exactly where another does, and each counts as a "
+            "tree to find. If they are forks or repeated visits, keep one row a tree."
+        )
+
+
+def _warn_if_misplaced(reference: TreeSet, predicted: TreeSet, path: Path) -> None:
+    places = reference.xy, predicted.xy
+    if reference.kind != "stems":
+        places = _centres(reference), _centres(predicted)
+    if (move_m := find_offset(*places)) is not None:
+        warn(
+            f"{path} fits the map far better when moved {move_m[0]:+.1f} m east and "
+            f"{move_m[1]:+.1f} m north, but is scored where it is. Check its datum and positions."
+        )
+
+
+def _centres(trees: TreeSet) -> np.ndarray:
+    return shapely.get_coordinates(shapely.centroid(trees.shapes))
+
+
+def _warn_if_heights_differ(true_m: np.ndarray, mapped_m: np.ndarray, path: Path) -> None:
+    if np.isnan(true_m).all() or np.isnan(mapped_m).all():
+        return
+    tall_true_m, tall_mapped_m = np.nanpercentile(true_m, 90), np.nanpercentile(mapped_m, 90)
+    if max(tall_true_m / tall_mapped_m, tall_mapped_m / tall_true_m) > _HEIGHT_RATIO_OF_FEET:
+        warn(
+            f"The tall trees of {path} are {tall_true_m:.0f} m high, and the map's "
+            f"{tall_mapped_m:.0f} m. If either is in feet, name its column height_ft, "
+            "or map again with --z-unit ft."
+        )
+
+
+def _warn_if_names_differ(true: set[str], mapped: set[str], path: Path) -> None:
+    if true and mapped and not true & mapped:
+        warn(
+            f"{path} and the map share no species name ('{min(true)}' against '{min(mapped)}'), "
+            "so every species counts as wrong. Spell them alike."
+        )
 
 
 def evaluate(
@@ -86,9 +245,9 @@ def evaluate(
         )
     rules = MatchRules(min_iou=min_iou, min_overlap=min_overlap, max_distance_m=max_distance_m)
     pictures = _planned_pictures(map_file, map_path, save)
-    records = [map_file.with_name(accuracy_record.NAME)] if save else []
+    records = [map_file.with_name(accuracy_tables.NAME)] if save else []
     inputs = map_file, reference_file, None if area is None else name_of(area, "area")
-    refuse_to_lose([*records, *pictures], inputs, overwrite)
+    check_overwrite([*records, *pictures], inputs, overwrite)
 
     mapped = MappedTrees.read(predicted)
     truth, _ = read_tree_set(reference, mapped.frame)
@@ -98,7 +257,7 @@ def evaluate(
         mapped = replace(mapped, trees=mapped.trees.joined(below))
     truth, plots = scored_area(mapped, truth, reference_file, area, whole_map)
     comparison = compare(truth, mapped.trees, plots, rules)
-    doubt_reference(truth, comparison.predicted, reference_file)
+    warn_if_reference_faulty(truth, comparison.predicted, reference_file)
     scores = {"reference": reference_file.name, **score(comparison, rules)}
     scores |= {"unscored": len(mapped.trees) - len(comparison.predicted), **rules.to_mapping()}
     if below is not None:
@@ -110,7 +269,7 @@ def evaluate(
         title = f"F1 {scores['f1']:.3f} against {reference_file.name}"
         draw_match_map(picture, _outcomes(comparison.like_for_like()), plots, title)
     if save:
-        accuracy_record.write_accuracy(map_file.parent, scores)
+        accuracy_tables.write_accuracy(map_file.parent, scores)
     return scores
 
 
@@ -123,7 +282,7 @@ def _planned_pictures(map_file: Path, map_path: PathLike | None, save: bool) -> 
             raise InputError(
                 "--save needs a folder written by `canopy crowns`. Use --json and --map instead."
             )
-        pictures.append(map_file.with_name(accuracy_record.MAP_NAME))
+        pictures.append(map_file.with_name(accuracy_tables.MAP_NAME))
     return pictures
 
 

@@ -1,15 +1,119 @@
-"""One-to-one matching of reference and predicted trees, and the counts that follow from it."""
+"""One-to-one matching of reference and predicted trees, by box, position or outline."""
 
+import heapq
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import shapely
-
-from canopy.evaluation.assignment import assign
+from scipy.spatial import KDTree
 
 HIT_IOU = 0.4
 _DENSE_PAIRS = 40_000
+
+_REACH_WITHOUT_HEIGHT_M = 3.0
+
+LEAST_ASSOCIATION = 0.05
+CATEGORIES = {
+    1: "perfect",
+    2: "good, too big",
+    3: "poor, too big",
+    4: "good, minor others on the tree",
+    5: "good, major others on the tree",
+    6: "poor, too small",
+    7: "good, too small",
+    8: "poor, offset",
+    9: "split",
+    10: "split, many small",
+    11: "split, one dominant",
+    12: "omission",
+    13: "omission, impure",
+    14: "good, minor other trees",
+    15: "good, major other trees",
+    16: "grouped",
+    17: "grouped, many small",
+    18: "commission",
+    19: "commission, impure",
+    20: "partial",
+}
+# The paper lists the reference's side; 14 and 15 are 4 and 5 seen from the other.
+GOOD = (1, 2, 4, 5, 7, 14, 15)
+# Seen from the predicted side, each case is the mirror image of one from the reference's side.
+_MIRRORED = {
+    2: 7,
+    3: 6,
+    4: 14,
+    5: 15,
+    6: 3,
+    7: 2,
+    9: 16,
+    10: 17,
+    11: 20,
+    12: 18,
+    13: 19,
+    14: 4,
+    15: 5,
+}
+
+
+# Maximum-weight matching in a sparse bipartite graph, by shortest augmenting paths.
+# In a closed canopy every crown is linked to every other through its neighbours, and scipy's sparse
+# solver then takes quadratic time. Here a search touches only the crowns around its own.
+
+
+def assign(rows: np.ndarray, cols: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """The column paired with each row, negative for none, that gives the greatest total gain."""
+    solver = _Solver()
+    for row, col, gain in zip(rows.tolist(), cols.tolist(), gains.tolist(), strict=True):
+        solver.costs[row][col] = -gain
+    partner = np.full(rows.max(initial=-1) + 1, -1)
+    for row, costs in solver.costs.items():
+        costs[-1 - row] = 0.0  # a column of its own, which means "unmatched"
+        solver.insert(row)
+    partner[list(solver.col_of)] = list(solver.col_of.values())
+    return partner
+
+
+class _Solver:
+    """The Hungarian method. Prices keep every row on its cheapest column."""
+
+    def __init__(self) -> None:
+        self.costs: dict[int, dict[int, float]] = defaultdict(dict)
+        self.prices: dict[int, float] = defaultdict(float)
+        self.row_of: dict[int, int] = {}
+        self.col_of: dict[int, int] = {}
+
+    def insert(self, start: int) -> None:
+        col, distances, reached_from = self._search(start)
+        for settled, distance in distances.items():
+            self.prices[settled] += distances[col] - distance
+        while True:
+            row = reached_from[col]
+            vacated = self.col_of.get(row, col)
+            self.row_of[col], self.col_of[row] = row, col
+            if row == start:
+                return
+            col = vacated
+
+    def _search(self, row: int) -> tuple[int, dict[int, float], dict[int, int]]:
+        """Dijkstra's search from a new row to the nearest free column."""
+        distances: dict[int, float] = {}
+        reached_from: dict[int, int] = {}
+        queue: list[tuple[float, int, int]] = []
+        offset = 0.0
+        while True:
+            for col, cost in self.costs[row].items():
+                if col not in distances:
+                    heapq.heappush(queue, (offset + cost + self.prices[col], col, row))
+            distance, col, row = heapq.heappop(queue)
+            while col in distances:
+                distance, col, row = heapq.heappop(queue)
+            distances[col], reached_from[col] = distance, row
+            if col not in self.row_of:
+                return col, distances, reached_from
+            row = self.row_of[col]
+            offset = distance - self.costs[row][col] - self.prices[col]
 
 
 class Pairs(NamedTuple):
@@ -88,3 +192,188 @@ def best_pairs(candidates: Pairs) -> Pairs:
 
 def _area(boxes: np.ndarray) -> np.ndarray:
     return (boxes[:, 2:] - boxes[:, :2]).clip(0).prod(axis=1)
+
+
+def match_stems(
+    reference_xy: np.ndarray,
+    predicted_xy: np.ndarray,
+    reference_height_m: np.ndarray,
+    predicted_height_m: np.ndarray,
+    max_distance_m: float | None = None,
+) -> Pairs:
+    """Pair stems with tops that are near in both position and height. Values are distances.
+
+    A top may be 1 m plus 15 % of the stem's height away, for lean and survey error, or differ in
+    height by 2 m plus 25 %, or anything on the ellipse between. A NaN height is not compared.
+    """
+    reach_m = np.nan_to_num(1 + 0.15 * reference_height_m, nan=_REACH_WITHOUT_HEIGHT_M)
+    if max_distance_m is not None:
+        reach_m = np.full(len(reference_xy), max_distance_m)
+    near = _pairs_within(reference_xy, predicted_xy, reach_m)
+    height_m = reference_height_m[near.reference]
+    height_misfit = (predicted_height_m[near.predicted] - height_m) / (2 + 0.25 * height_m)
+    misfit = np.hypot(near.value / reach_m[near.reference], np.nan_to_num(height_misfit))
+    hits = best_pairs(near._replace(value=1.5 - misfit).select(misfit <= 1))
+    return _with_distances(hits.reference, hits.predicted, reference_xy, predicted_xy)
+
+
+def match_tops_to_crowns(
+    crowns: np.ndarray, centres_xy: np.ndarray, predicted_xy: np.ndarray
+) -> Pairs:
+    """Pair each crown with one top inside it, the more central the better. Values are distances."""
+    rows, cols = shapely.STRtree(shapely.points(predicted_xy)).query(crowns, "intersects")
+    inside = _with_distances(rows, cols, centres_xy, predicted_xy)
+    hits = best_pairs(inside._replace(value=1 + 1 / (1 + inside.value)))
+    return _with_distances(hits.reference, hits.predicted, centres_xy, predicted_xy)
+
+
+def match_nearest_first(
+    reference_xy: np.ndarray, predicted_xy: np.ndarray, max_distance_m: float
+) -> Pairs:
+    """Pouliot and King (2005): as the search distance grows, pair off the closest trees left.
+
+    The distance grows continuously, so that the order of the trees does not matter.
+    """
+    near = _pairs_within(reference_xy, predicted_xy, np.full(len(reference_xy), max_distance_m))
+    places = *predicted_xy[near.predicted].T, *reference_xy[near.reference].T
+    near = near.select(np.lexsort((*places, near.value)))
+    found, used, kept = set(), set(), []
+    for index, (tree, top) in enumerate(np.column_stack(near[:2]).tolist()):
+        if tree not in found and top not in used:
+            found.add(tree)
+            used.add(top)
+            kept.append(index)
+    return near.select(np.array(kept, int))
+
+
+def accuracy_index(references: int, omitted: int, false: int) -> float:
+    """Pouliot and King's (2005) equation 2, in percent. It is negative when errors abound."""
+    return 100 * (references - omitted - false) / references
+
+
+def _pairs_within(reference_xy: np.ndarray, predicted_xy: np.ndarray, reach_m: np.ndarray) -> Pairs:
+    neighbours = KDTree(predicted_xy).query_ball_point(reference_xy, reach_m)
+    rows = np.repeat(np.arange(len(reference_xy)), [len(found) for found in neighbours])
+    cols = np.array([col for found in neighbours for col in found], int)
+    return _with_distances(rows, cols, reference_xy, predicted_xy)
+
+
+def _with_distances(
+    rows: np.ndarray, cols: np.ndarray, reference_xy: np.ndarray, predicted_xy: np.ndarray
+) -> Pairs:
+    return Pairs(rows, cols, np.hypot(*(reference_xy[rows] - predicted_xy[cols]).T))
+
+
+class Overlaps(NamedTuple):
+    """Pairs of outlines that meet, and the share of each that the other covers."""
+
+    reference: np.ndarray
+    predicted: np.ndarray
+    of_reference: np.ndarray
+    of_predicted: np.ndarray
+
+
+class _Link(NamedTuple):
+    """An overlap as one crown sees it. `rival` is the most of the other that a third covers."""
+
+    of_own: float
+    of_other: float
+    rival: float
+
+
+def find_overlaps(reference: np.ndarray, predicted: np.ndarray) -> Overlaps:
+    rows, cols = shapely.STRtree(predicted).query(reference)
+    shared = shapely.area(shapely.intersection(reference[rows], predicted[cols]))
+    rows, cols, shared = rows[shared > 0], cols[shared > 0], shared[shared > 0]
+    shares = shared / shapely.area(reference)[rows], shared / shapely.area(predicted)[cols]
+    return Overlaps(rows, cols, *shares)
+
+
+def match_outlines(overlaps: Overlaps, min_iou: float) -> Pairs:
+    """The rule of `match_boxes`, on the outlines themselves."""
+    iou = 1 / (1 / overlaps.of_reference + 1 / overlaps.of_predicted - 1)
+    paired = best_pairs(Pairs(overlaps.reference, overlaps.predicted, iou))
+    return paired.select(paired.value > min_iou)
+
+
+def isolated_trees(overlaps: Overlaps, min_overlap: float) -> np.ndarray:
+    """The reference trees that count for AATI: one to one, each covering so much of the other."""
+    mutual = np.minimum(overlaps.of_reference, overlaps.of_predicted)
+    candidates = Pairs(overlaps.reference, overlaps.predicted, mutual)
+    return best_pairs(candidates.select(mutual >= min_overlap)).reference
+
+
+def categorise(
+    overlaps: Overlaps, references: int, predictions: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The category in Leckie's Appendix A of each reference crown, and of each predicted one."""
+    associated = np.maximum(overlaps.of_reference, overlaps.of_predicted) >= LEAST_ASSOCIATION
+    rows, cols, of_reference, of_predicted = (column[associated] for column in overlaps)
+    from_reference = _links(references, rows, cols, of_reference, of_predicted)
+    from_predicted = _links(predictions, cols, rows, of_predicted, of_reference)
+    mirrored = map(_category, from_predicted)
+    return (
+        np.array([_category(links) for links in from_reference], int),
+        np.array([_MIRRORED.get(category, category) for category in mirrored], int),
+    )
+
+
+def _links(
+    count: int, own: np.ndarray, other: np.ndarray, of_own: np.ndarray, of_other: np.ndarray
+) -> list[list[_Link]]:
+    """Each crown's links, the one that covers most of it first."""
+    links: list[list[_Link]] = [[] for _ in range(count)]
+    columns = own, of_own, of_other, _rivals(other, of_other)
+    order = np.lexsort((-of_other, -of_own))
+    for crown, *link in zip(*(column[order].tolist() for column in columns), strict=True):
+        links[crown].append(_Link(*link))
+    return links
+
+
+def _rivals(crown: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """For each link to a crown, the greatest share among that crown's other links, or 0."""
+    order = np.lexsort((-share, crown))
+    crown, share = crown[order], share[order]
+    first = np.searchsorted(crown, crown)
+    runner_up = np.where(np.append(crown, -1)[1:] == crown, np.append(share, 0)[1:], 0)
+    rivals = np.empty(len(crown))
+    rivals[order] = np.where(first == np.arange(len(crown)), runner_up, share[first])
+    return rivals
+
+
+def _category(links: list[_Link]) -> int:
+    """The category of a reference crown. A match (5) goes before a split (9), from both sides."""
+    if not links:
+        return 12
+    main, *others = links
+    if main.of_own > 0.5 and main.of_other > 0.5:
+        return _mutual_match(others[0].of_own if others else 0, main.rival)
+    contained = [link for link in links if link.of_other > 0.5]
+    large_parts = sum(link.of_own > 0.2 for link in contained)
+    if large_parts > 1:
+        return 9
+    if not others and not main.rival and min(main.of_own, main.of_other) >= 0.2:
+        return _one_to_one(main)
+    if len(contained) > 1:
+        return 11 if large_parts else 10
+    if len(links) <= 3 and main.of_own < 0.2 and all(link.of_other <= 0.5 for link in others):
+        return 13
+    return 20
+
+
+def _mutual_match(intruding_on_own: float, intruding_on_other: float) -> int:
+    if intruding_on_own > 0.5 or intruding_on_other > 0.5:
+        return 20
+    if intruding_on_own:
+        return 4 if intruding_on_own < 0.2 else 5
+    if intruding_on_other:
+        return 14 if intruding_on_other < 0.2 else 15
+    return 1
+
+
+def _one_to_one(link: _Link) -> int:
+    if link.of_own > 0.5:
+        return 2 if link.of_own > 0.85 else 3
+    if link.of_other > 0.5:
+        return 7 if link.of_other > 0.85 else 6
+    return 8

@@ -1,22 +1,177 @@
-"""Every accuracy measure of a comparison, as plain numbers."""
+"""A map matched to its reference, and every accuracy measure of that comparison."""
 
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import shapely
 
-from canopy.core.plot_groups import square_blocks
-from canopy.core.tree_set import TreeSet
-from canopy.evaluation import overlap
-from canopy.evaluation.bootstrap import Bootstrap
-from canopy.evaluation.class_scores import rates_by_size, species_agreement
-from canopy.evaluation.comparison import Comparison, MatchRules
-from canopy.evaluation.matching import Tally, best_pairs, box_overlaps
-from canopy.evaluation.stem_matching import accuracy_index, match_nearest_first
+from canopy.core.options import Options, option
+from canopy.core.tree_set import TreeSet, square_blocks
+from canopy.evaluation import matching
+from canopy.evaluation.matching import (
+    HIT_IOU,
+    Pairs,
+    Tally,
+    accuracy_index,
+    best_pairs,
+    box_overlaps,
+    match_boxes,
+    match_nearest_first,
+    match_stems,
+    match_tops_to_crowns,
+)
+from canopy.evaluation.scored_area import plot_at
+
+DRAWS = 1000
+
+# Wulder et al. (2002) find trees reliably in 1 m pixels from a crown diameter of 3 m.
+_DIAMETER_CLASSES_M = (0, 3, 6, 10, np.inf)
+_HEIGHT_CLASSES_M = (0, 10, 20, 30, np.inf)
 
 Scores = dict[str, Any]
 
 _LEAST_PLOTS_TO_RESAMPLE = 10
 _SEARCH_WITHOUT_CROWNS_M = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchRules(Options):
+    min_iou: float = option(HIT_IOU, "The IoU above which two boxes are a hit.", low=0, high=0.99)
+    min_overlap: float = option(
+        0.7, "The share of each other that two crowns must cover for AATI.", low=0.5, high=1
+    )
+    max_distance_m: float | None = option(
+        None, "The furthest that a top may be from its stem.", low=0.01, high=30
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The trees that are scored, the hits among them, and the polygons of the plots."""
+
+    reference: TreeSet
+    predicted: TreeSet
+    hits: Pairs
+    plots: np.ndarray
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(len(self.hits.value), len(self.reference), len(self.predicted))
+
+    @property
+    def found(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.reference)), self.hits.reference)
+
+    @property
+    def false(self) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.predicted)), self.hits.predicted)
+
+    @property
+    def has_outlines(self) -> bool:
+        return "stems" not in (self.reference.kind, self.predicted.kind)
+
+    def like_for_like(self) -> "Comparison":
+        """Crowns that face boxes become boxes, since no outline could fill one."""
+        if {self.reference.kind, self.predicted.kind} != {"boxes", "crowns"}:
+            return self
+        if self.reference.kind == "crowns":
+            return replace(self, reference=self.reference.boxed_like(self.predicted))
+        return replace(self, predicted=self.predicted.boxed_like(self.reference))
+
+    def nearest_plots(self) -> np.ndarray:
+        """The plot of each reference tree, followed by that of each predicted one."""
+        xy = np.vstack([self.reference.xy, self.predicted.xy])
+        plot = plot_at(self.plots, xy)
+        plot[plot < 0] = shapely.STRtree(self.plots).nearest(shapely.points(xy[plot < 0]))
+        return plot
+
+
+def compare(
+    reference: TreeSet, predicted: TreeSet, plots: np.ndarray, rules: MatchRules
+) -> Comparison:
+    """Match the trees, then drop the unmatched predictions that stand outside every plot."""
+    hits = _match(reference, predicted, rules)
+    counted = plot_at(plots, predicted.xy) >= 0
+    counted[hits.predicted] = True
+    hits = hits._replace(predicted=np.cumsum(counted)[hits.predicted] - 1)
+    return Comparison(reference, predicted.select(counted), hits, plots)
+
+
+def _match(reference: TreeSet, predicted: TreeSet, rules: MatchRules) -> Pairs:
+    if reference.kind == "stems":
+        heights_m = reference.height_m, predicted.height_m
+        return match_stems(reference.xy, predicted.xy, *heights_m, rules.max_distance_m)
+    if predicted.kind == "stems":
+        return match_tops_to_crowns(reference.shapes, reference.xy, predicted.xy)
+    return match_boxes(reference.boxes, predicted.boxes, rules.min_iou)
+
+
+class Bootstrap:
+    """Seeded draws of blocks numbered from 0, the same for every measure."""
+
+    def __init__(self, block_count: int) -> None:
+        self.block_count = block_count
+        even = np.full(block_count, 1 / block_count)
+        self._times_drawn = np.random.default_rng(0).multinomial(block_count, even, DRAWS)
+
+    def totals(self, blocks: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """In each draw, the count of the items in these blocks, or the sum of their values."""
+        return self._times_drawn @ np.bincount(blocks, values, self.block_count)
+
+    def interval(self, numerators: np.ndarray, denominators: np.ndarray) -> list[float] | None:
+        """The interval of a ratio of totals, or None where there is nothing to resample."""
+        defined = denominators > 0
+        if self.block_count < 2 or not defined.any():
+            return None
+        return np.percentile(numerators[defined] / denominators[defined], [2.5, 97.5]).tolist()
+
+
+def rates_by_size(comparison: Comparison) -> dict[str, Any] | None:
+    """Wulder et al. (2002): correct and false trees, both as shares of a class's true trees."""
+    reference, predicted = comparison.reference, comparison.predicted
+    if np.isfinite(reference.widths_m).any():
+        by, edges, sizes = "diameter", _DIAMETER_CLASSES_M, (reference.widths_m, predicted.widths_m)
+    elif np.isfinite(reference.height_m).any():
+        by, edges, sizes = "height", _HEIGHT_CLASSES_M, (reference.height_m, predicted.height_m)
+    else:
+        return None
+    found, false, rows = comparison.found, comparison.false, []
+    false_are_sized = np.isfinite(sizes[1][false]).all()
+    for low, high in pairwise(edges):
+        true_trees, mapped = ((low <= size) & (size < high) for size in sizes)
+        count, false_count = int(true_trees.sum()), int(false[mapped].sum())
+        correct = float(found[true_trees].mean()) if count else None
+        rows.append(
+            {
+                "from_m": low,
+                "to_m": high if np.isfinite(high) else None,
+                "references": count,
+                "false": false_count if false_are_sized else None,
+                "correct": correct,
+                "omission": None if correct is None else 1 - correct,
+                "commission": false_count / count if count and false_are_sized else None,
+            }
+        )
+    return {"by": by, "classes": rows}
+
+
+def species_agreement(comparison: Comparison) -> dict[str, Any] | None:
+    """Leckie et al. (2005): the share of hits named rightly, and each side's composition."""
+    sides = {"reference": comparison.reference.species, "predicted": comparison.predicted.species}
+    true = sides["reference"][comparison.hits.reference]
+    named = sides["predicted"][comparison.hits.predicted]
+    both = (true != "") & (named != "")
+    if not both.any():
+        return None
+    known = {side: names[names != ""] for side, names in sides.items()}
+    composition = {
+        name: {side: float((names == name).mean()) for side, names in known.items()}
+        for name in sorted({*known["reference"], *known["predicted"]})
+    }
+    accuracy = float((true == named)[both].mean())
+    return {"pairs": int(both.sum()), "accuracy": accuracy, "composition": composition}
 
 
 def score(comparison: Comparison, rules: MatchRules) -> Scores:
@@ -57,18 +212,18 @@ class _Scorer:
             return dict.fromkeys(("mean_iou", "outlines", "aati", "leckie"))
         counts = len(self.reference), len(self.predicted)
         paired = best_pairs(box_overlaps(self.reference.boxes, self.predicted.boxes))
-        overlaps = overlap.find_overlaps(self.reference.shapes, self.predicted.shapes)
-        outline_hits = overlap.match_outlines(overlaps, self.rules.min_iou)
-        isolated = overlap.isolated_trees(overlaps, self.rules.min_overlap)
+        overlaps = matching.find_overlaps(self.reference.shapes, self.predicted.shapes)
+        outline_hits = matching.match_outlines(overlaps, self.rules.min_iou)
+        isolated = matching.isolated_trees(overlaps, self.rules.min_overlap)
         self._interval("aati", 100 * self._draws(isolated), self.references)
-        of_reference, of_predicted = overlap.categorise(overlaps, *counts)
+        of_reference, of_predicted = matching.categorise(overlaps, *counts)
         outlines = _rates(Tally(len(outline_hits.value), *counts))
         return {
             "mean_iou": float(paired.value.sum()) / counts[0],
             "outlines": outlines if self.reference.kind == "crowns" else None,
             "aati": 100 * len(isolated) / counts[0],
             "leckie": {
-                "categories": {str(number): name for number, name in overlap.CATEGORIES.items()},
+                "categories": {str(number): name for number, name in matching.CATEGORIES.items()},
                 "reference": _categories(of_reference),
                 "predicted": _categories(of_predicted),
             },
@@ -136,9 +291,9 @@ def _rates(tally: Tally) -> Scores:
 
 
 def _categories(categories: np.ndarray) -> Scores:
-    counts = {str(number): int((categories == number).sum()) for number in overlap.CATEGORIES}
+    counts = {str(number): int((categories == number).sum()) for number in matching.CATEGORIES}
     return {
-        "good": int(np.isin(categories, overlap.GOOD).sum()) / max(len(categories), 1),
+        "good": int(np.isin(categories, matching.GOOD).sum()) / max(len(categories), 1),
         "counts": counts,
     }
 

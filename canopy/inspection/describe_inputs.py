@@ -1,28 +1,202 @@
 """The whole of `canopy info` in one call."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import os
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from itertools import count
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, cast
 
 from canopy.coordinates.crs import convert_bounds, crs_from_user, describe, metres_per, same_place
-from canopy.coordinates.map_frame import wanted_frame
+from canopy.coordinates.map_frame import wanted_frame, warn_if_distorted
+from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Bounds, describe_bounds
-from canopy.files.paths import PathLike
-from canopy.inspection.findings import Findings
-from canopy.inspection.forecast import forecast
-from canopy.inspection.input_kinds import Sorted, sort_inputs
-from canopy.inspection.input_layer import Facts, Layer, cover, overlap_m2
+from canopy.files.locations import as_path, is_file, open_binary
+from canopy.files.paths import PathLike, find_files
+from canopy.inspection.findings import Facts, Findings, Layer, cover, overlap_m2
 from canopy.inspection.point_facts import describe_points
 from canopy.inspection.raster_facts import describe_rasters
+from canopy.io.points import PointSurvey, find_point_files
+from canopy.io.raster.access import RASTER_SUFFIXES, data_file, open_checked
+from canopy.io.raster.band_files import named_bands
+from canopy.io.raster.elevations import SurfaceMosaic, TerrainMosaic
+from canopy.io.raster.file import inspect_raster
+from canopy.lidar.lidar_plan import LidarPlan
+from canopy.lidar.noise_filter import describe_left_out
 from canopy.mapping.inputs import RASTER_KINDS
 from canopy.mapping.request import Paths, Request
-from canopy.mapping.settings import Settings
-from canopy.survey.staged_run import Progress
+from canopy.mapping.settings import Settings, SurveyOptions, warn_if_growth_too_low
+from canopy.mapping.stages.compare_files import compare_rasters
+from canopy.mapping.stages.model_heights import check_surfaces, clean_returns, model_heights
+from canopy.survey.staged_run import Progress, Run
+from canopy.survey.tiling import Footprint
+from canopy.survey.worker_pool import Pool
 
 FORMAT_VERSION = 1
 _TITLES = {"points": "point clouds", "chm": "CHMs", "dsm": "DSMs", "image": "images", "dem": "DEMs"}
 _SLIVER = 0.01
+
+
+@dataclass
+class SortedInputs:
+    """`guessed` are the one-band rasters, whose kind only the user knows for sure."""
+
+    points: list[Path] = field(default_factory=list)
+    rasters: dict[str, list[Path]] = field(default_factory=dict)
+    guessed: list[Path] = field(default_factory=list)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self.points, *(path for paths in self.rasters.values() for path in paths)]
+
+
+def sort_inputs(inputs: Paths | None, **rasters: Paths | None) -> SortedInputs:
+    """`rasters` are those whose kind the user gave."""
+    found = SortedInputs(rasters={kind: _rasters(names, kind) for kind, names in rasters.items()})
+    seen = {path.resolve() for path in found.paths}
+    names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs or []
+    for name in map(as_path, names):
+        for path in _files(name):
+            if path.resolve() not in seen:
+                seen.add(path.resolve())
+                _place(path, found)
+    _place_by_names(found)
+    if not found.paths:
+        raise InputError("There is nothing to describe. Give a file, a folder or a quoted glob.")
+    return found
+
+
+def _rasters(names: Paths | None, kind: str) -> list[Path]:
+    title = "images" if kind == "image" else "rasters"
+    paths = [] if names is None else find_files(names, RASTER_SUFFIXES, title, as_named=True)
+    return _data_files(paths)
+
+
+def _data_files(paths: list[Path]) -> list[Path]:
+    """An ENVI raster once, whether by its header or its data."""
+    files = []
+    for path in paths:
+        with suppress(InputError):
+            path = data_file(path)
+        files.append(path)
+    return list(dict.fromkeys(files))
+
+
+def _files(name: Path) -> list[Path]:
+    """Subfolders count only if the top has neither points nor rasters."""
+    kind = "point clouds (.las, .laz) or rasters"
+    finders: list[Callable[..., list[Path]]] = [
+        partial(find_point_files, name),
+        partial(find_files, name, RASTER_SUFFIXES, kind, as_named=True),
+    ]
+    files, faults = [], []
+    for descend in False, True:
+        for find in finders:
+            try:
+                files += find(descend=descend)
+            except InputError as error:
+                faults.append(error)
+        if files:
+            return _data_files(files)
+    raise faults[-1]
+
+
+def _place(path: Path, found: SortedInputs) -> None:
+    if not _is_raster(path):
+        found.points.append(path)
+        return
+    is_heights = False
+    # A raster that does not open is reported among the images.
+    with suppress(InputError), open_checked(path) as dataset:
+        if dataset.count == 1:
+            found.guessed.append(path)
+            is_heights = not dataset.dtypes[0].startswith("uint")
+    found.rasters["chm" if is_heights else "image"].append(path)
+
+
+def _place_by_names(found: SortedInputs) -> None:
+    """Files that are named as bands, or as a DSM and its DEM, are no CHMs."""
+
+    def move(paths: list[Path], kind: str) -> None:
+        for each in found.rasters.values():
+            each[:] = [path for path in each if path not in paths]
+        found.rasters[kind] += paths
+
+    def called(*words: str) -> list[Path]:
+        return [p for p in found.guessed if {*words} & {*re.findall("[a-z]+", p.stem.lower())}]
+
+    dems, dsms = called("dem", "dtm"), called("dsm")
+    if dsms and (dems or found.rasters["dem"]) and not found.points:
+        move(dsms, "dsm")
+    if found.points or found.rasters["dsm"]:
+        move(dems, "dem")
+    files = []
+    for path in (path for path in found.guessed if len(found.guessed) > 1):
+        with suppress(InputError), collecting_warnings():
+            files.append(inspect_raster(path))
+    move(bands := named_bands(files), "image")
+    found.guessed = [path for path in found.guessed if path not in bands]
+
+
+def _is_raster(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    if suffix == ".asc":  # an ASCII grid, or lines of points
+        with suppress(OSError, InputError), open_binary(path) as file:
+            return b"ncols" in file.read(200).lower()
+    has_header = any(is_file(Path(f"{stem}.hdr")) for stem in (path, path.with_suffix("")))
+    return suffix in RASTER_SUFFIXES or (has_header and suffix not in (".las", ".laz"))
+
+
+def forecast(layers: dict[str, Layer], points: PointSurvey | None, settings: Settings) -> Facts:
+    """Without `points` to try, what depends on them is None."""
+    options, (kind, lead) = settings.survey, next(iter(layers.items()))
+    cell_m, lidar, counts = options.resolution_m, None, Counter[str]()
+    terrain = cast(TerrainMosaic, layers["dem"].mosaic) if "dem" in layers else None
+    if lead.extents:
+        whole = reduce(Bounds.union, lead.extents)
+        warn_if_distorted(lead.frame, whole)
+        for name, layer in layers.items():
+            if name in (kind, "dem") and name != "image" and layer.mosaic is not None:
+                limit_m = options.lidar.max_file_offset_m
+                compare_rasters(name, layer.mosaic, whole, lead.frame, limit_m)
+    if lead.mosaic is not None:
+        pixel_m = lead.mosaic.pixel_m
+        cell_m = cell_m or (settings.method.cell_m(pixel_m) if kind == "image" else pixel_m)
+        if terrain is not None:
+            land = Footprint(tuple(lead.mosaic.stored(lead.frame)), lead.frame)
+            check_surfaces(SurfaceMosaic.of(lead.mosaic, terrain), land)
+        elif kind == "chm" and (heights_m := lead.facts.get("sampled_z_range_m")):
+            warn_if_growth_too_low(heights_m[1], options.min_height_m)
+    elif points is not None and lead.extents:
+        lidar, counts = _try_lidar(points, options, terrain)
+        cell_m = lidar.cell_m if lidar else cell_m
+    return {
+        "method": settings.method.name,
+        "uses": [each for each in layers if each in (kind, "image", "dem")],
+        "crs": describe(lead.frame),
+        "resolution_m": cell_m,
+        "ground": lidar and lidar.ground,
+        "trial_files": len(points.sources) if points and lead.extents else None,
+        "left_out": lidar and describe_left_out(counts, lidar.cell_m),
+    }
+
+
+def _try_lidar(
+    survey: PointSurvey, options: SurveyOptions, terrain: TerrainMosaic | None
+) -> tuple[LidarPlan | None, Counter[str]]:
+    with tempfile.TemporaryDirectory(prefix="canopy-") as scratch:
+        with Pool(Path(scratch), 1, None) as pool:
+            run = Run(Path(scratch), pool, {})
+            returns = clean_returns(run, survey, options, None, False)
+            if not returns.footprint.patches:
+                return None, returns.counts
+            heights = model_heights(run, returns, returns.footprint, options, terrain)
+        return heights.plan, returns.counts + heights.counts
 
 
 def describe_inputs(
@@ -116,7 +290,11 @@ def describe_inputs(
 
 
 def _described(
-    found: Sorted, request: Request, settings: Settings, quick: bool, progress: Progress | None
+    found: SortedInputs,
+    request: Request,
+    settings: Settings,
+    quick: bool,
+    progress: Progress | None,
 ) -> Facts:
     findings, done, steps = Findings(found.paths), count(1), len(found.paths) + 1
 
@@ -135,7 +313,7 @@ def _described(
         if layer is not None:
             layers[kind] = layer
     _note_guesses(found, findings)
-    _judge_together(layers, findings)
+    _check_together(layers, findings)
     plan = None
     if not findings.has_errors:
         with findings.watching():
@@ -150,7 +328,7 @@ def _described(
     }
 
 
-def _note_guesses(found: Sorted, findings: Findings) -> None:
+def _note_guesses(found: SortedInputs, findings: Findings) -> None:
     for path in found.guessed:
         kind = next(kind for kind, paths in found.rasters.items() if path in paths)
         taken = "an image" if kind == "image" else f"a {kind.upper()}"
@@ -161,7 +339,7 @@ def _note_guesses(found: Sorted, findings: Findings) -> None:
         )
 
 
-def _judge_together(layers: dict[str, Layer], findings: Findings) -> None:
+def _check_together(layers: dict[str, Layer], findings: Findings) -> None:
     for kind, layer in layers.items():
         whole_m2 = cover(layer.extents).area
         if whole_m2 and (share := overlap_m2(layer.extents) / whole_m2) > _SLIVER:
@@ -180,10 +358,10 @@ def _judge_together(layers: dict[str, Layer], findings: Findings) -> None:
         )
     heights = layers[kinds[0]] if kinds else None
     if heights and heights.extents and "image" in layers:
-        _judge_fusion(heights, layers["image"], findings)
+        _check_fusion(heights, layers["image"], findings)
 
 
-def _judge_fusion(heights: Layer, image: Layer, findings: Findings) -> None:
+def _check_fusion(heights: Layer, image: Layer, findings: Findings) -> None:
     frame = heights.frame
     if image.frame.wkt != frame.wkt and not same_place(image.frame, frame):
         findings.add(

@@ -2,24 +2,130 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from canopy.coordinates.crs import convert_bounds
-from canopy.core.errors import InputError
+from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame
-from canopy.inspection.findings import Findings
-from canopy.inspection.input_layer import Facts, Layer, place
-from canopy.inspection.point_tally import Tally, tally_points
-from canopy.inspection.seams import worst_seams
+from canopy.core.points import PointCloud
+from canopy.inspection.findings import Facts, Findings, Layer, place
 from canopy.io.points import PointSource, PointSurvey, open_points
+from canopy.io.points.point_source import extent_of, joined
 from canopy.io.raster.file import spread
 from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES
 from canopy.mapping.settings import SurveyOptions
+from canopy.mapping.stages.read_returns import find_strays
+
+_CELL_M = 4.0
+_LINE_CELLS = 16  # A lattice of lines crosses every seam and overlap, and takes little memory.
+_LEAST_CROSSINGS = 2
+_MOST_PAIRS = 2
+
+_COVER_CELL_M = 5.0
+_PATCH_CELLS = 32
+# With this many points a cell, an empty cell is a gap in the survey and not chance.
+_POINTS_A_FULL_CELL = 10
+_SHIFT = 2**26  # makes the number of any possible cell positive
 
 _SPARSE_PER_M2 = 2.0
 _KEY_POINT_CLASS = 8
 _TRIAL_POINTS = 20_000_000
+
+
+def floor_profile(cloud: PointCloud) -> pd.Series:
+    """The lowest elevation in the cells of a lattice of lines, by column and row."""
+    cols, rows = (np.floor(v / _CELL_M).astype(np.int32) for v in (cloud.x, cloud.y))
+    on_line = (cols % _LINE_CELLS == 0) | (rows % _LINE_CELLS == 0)
+    return pd.Series(cloud.z[on_line]).groupby([cols[on_line], rows[on_line]]).min()
+
+
+def worst_seams(profiles: Sequence[Sequence[pd.Series]]) -> list[int]:
+    """The files of the pairs that differ most where they meet, from each file's profiles."""
+    parts = {n: pd.concat(each).groupby(level=[0, 1]).min() for n, each in enumerate(profiles)}
+    floors = pd.concat(parts, names=["file", "col", "row"]).rename("z").reset_index()
+    pairs = pd.concat(
+        floors.merge(
+            floors.assign(col=floors.col + east, row=floors.row + north), on=["col", "row"]
+        )
+        for east, north in ((0, 0), (1, 0), (-1, 0), (0, 1), (0, -1))
+    ).query("file_x < file_y")
+    rises = (pairs.z_x - pairs.z_y).groupby([pairs.file_x, pairs.file_y])
+    worst = rises.median()[rises.size() >= _LEAST_CROSSINGS].abs().nlargest(_MOST_PAIRS)
+    return [number for pair in worst.index for number in pair]
+
+
+@dataclass
+class Tally:
+    """In metres of the survey's frame. `extent` and `area_m2` leave out stray points."""
+
+    points: int = 0
+    withheld: int = 0
+    last_returns: int = 0
+    returns: Counter[int] = field(default_factory=Counter)
+    classes: Counter[int] = field(default_factory=Counter)
+    low_m: float = np.inf
+    high_m: float = -np.inf
+    extent: Bounds | None = None
+    area_m2: float = 0.0
+    floors: list[pd.Series] = field(default_factory=list)
+
+
+def tally_points(source: PointSource) -> Tally:
+    tally, occupied = Tally(), []
+    for returns in source.batches():
+        cloud = source.cloud_of(returns)
+        tally.points += len(cloud)
+        tally.withheld += int(np.count_nonzero(cloud.withheld))
+        tally.last_returns += int(np.count_nonzero(cloud.is_last))
+        tally.returns += _counts(returns.return_number)
+        tally.classes += _counts(cloud.classification)
+        tally.low_m = min(tally.low_m, float(cloud.z.min()))
+        tally.high_m = max(tally.high_m, float(cloud.z.max()))
+        tally.extent = joined(tally.extent, extent_of(cloud.x, cloud.y))
+        tally.floors.append(floor_profile(cloud))
+        cols, rows = (
+            np.floor(v / _COVER_CELL_M).astype(np.int64) + _SHIFT for v in (cloud.x, cloud.y)
+        )
+        occupied.append(np.unique(cols << 32 | rows, return_counts=True))
+    if tally.extent is not None:
+        keys, counts = map(np.concatenate, zip(*occupied, strict=True))
+        cells = _without_strays(np.column_stack(np.divmod(keys, 2**32)) - _SHIFT, counts, source)
+        low = np.maximum(cells.min(axis=0) * _COVER_CELL_M, tally.extent[:2])
+        high = np.minimum((cells.max(axis=0) + 1) * _COVER_CELL_M, tally.extent[2:])
+        tally.extent = Bounds(*low.tolist(), *high.tolist())
+        tally.area_m2 = _covered_m2(cells, tally.points, tally.extent)
+    return tally
+
+
+def _counts(codes: np.ndarray) -> Counter[int]:
+    return Counter(dict(enumerate(np.bincount(codes).tolist())))
+
+
+def _without_strays(cells: np.ndarray, counts: np.ndarray, source: PointSource) -> np.ndarray:
+    patches, patch_of = np.unique(cells // _PATCH_CELLS, axis=0, return_inverse=True)
+    side_m, patch_of = _PATCH_CELLS * _COVER_CELL_M, patch_of.ravel()
+    squares = [Bounds(*corner, *(corner + side_m)) for corner in patches * side_m]
+    is_stray = np.array(find_strays(squares, np.bincount(patch_of, counts).tolist()))[patch_of]
+    if is_stray.any():
+        x, y = cells[np.argmax(is_stray)] * _COVER_CELL_M / source.frame.metres_per_unit
+        warn(
+            f"{source.path} has stray points near ({x:.0f}, {y:.0f}), which are left out. "
+            "If they are real, check the file's export."
+        )
+    return cells[~is_stray]
+
+
+def _covered_m2(cells: np.ndarray, points: int, extent: Bounds) -> float:
+    """The area of the occupied cells within the extent, at a size that suits the density."""
+    cells, cell_m = np.unique(cells, axis=0), _COVER_CELL_M
+    while len(cells) > max(4, points / _POINTS_A_FULL_CELL):
+        cells, cell_m = np.unique(cells // 2, axis=0), 2 * cell_m
+    sides = np.minimum((cells + 1) * cell_m, extent[2:]) - np.maximum(cells * cell_m, extent[:2])
+    return float(sides.prod(axis=1).sum())
 
 
 def describe_points(
@@ -48,9 +154,9 @@ def describe_points(
     extents = [tally.extent for tally in tallies.values() if tally.extent is not None]
     layer = Layer(survey.frame, extents, _facts(list(tallies.values()), quick))
     for source, tally in tallies.items():
-        _judge_file(source.path, tally, findings, quick)
+        _check_file(source.path, tally, findings, quick)
     if not quick:
-        _judge_classes({s.path: t for s, t in tallies.items() if t.points}, options, findings)
+        _check_classes({s.path: t for s, t in tallies.items() if t.points}, options, findings)
     return replace(survey, sources=() if quick else _trial_files(tallies)), layer, files
 
 
@@ -119,7 +225,7 @@ def _by_code(counts: Counter[int]) -> dict[str, int]:
     return {str(code): count for code, count in sorted(counts.items())}
 
 
-def _judge_file(path: Path, tally: Tally, findings: Findings, quick: bool) -> None:
+def _check_file(path: Path, tally: Tally, findings: Findings, quick: bool) -> None:
     if not tally.points:
         findings.add("warning", f"{path} holds no points, so it shows no trees. Check its export.")
     elif tally.points < _SPARSE_PER_M2 * tally.area_m2 and not quick:
@@ -130,7 +236,7 @@ def _judge_file(path: Path, tally: Tally, findings: Findings, quick: bool) -> No
         )
 
 
-def _judge_classes(tallies: dict[Path, Tally], options: SurveyOptions, findings: Findings) -> None:
+def _check_classes(tallies: dict[Path, Tally], options: SurveyOptions, findings: Findings) -> None:
     classes = sum((tally.classes for tally in tallies.values()), Counter[int]())
     codes = options.lidar.ground_classes
     bare = [path for path, tally in tallies.items() if not any(tally.classes[c] for c in codes)]

@@ -7,8 +7,7 @@ import numpy as np
 
 from canopy.coordinates.crs import describe
 from canopy.coordinates.map_frame import wanted_frame
-from canopy.inspection.findings import Findings
-from canopy.inspection.input_layer import Facts, Layer, place
+from canopy.inspection.findings import Facts, Findings, Layer, place
 from canopy.io.raster.access import data_file, opened
 from canopy.io.raster.chm_file import heights_m
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster, sample_values

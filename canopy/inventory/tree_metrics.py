@@ -1,5 +1,9 @@
-"""What a tree's own returns say of it."""
+"""A tree's metrics: from its own returns, and from equations for stem diameter and biomass.
 
+The name of an equation keeps its coefficients for good.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +15,14 @@ _LEAST_RETURNS_FOR_BASE = 5
 # A crown ends above a stretch this long, as a share of the height, that holds this share of it.
 _GAP_SHARE, _LEAST_GAP_M, _STRAY_SHARE = 0.12, 1.0, 0.03
 _LEAST_VARIANCE_M2 = 0.06
+
+# The a, b, c and d of a * height_m**b * crown_diameter_m**c * dbh_cm**d.
+Coefficients = tuple[float, ...]
+
+_WOOD_G_PER_CM3 = 0.5
+
+# Exponents are drawn towards these, which matters only where stems are few or all of a size.
+_USUAL_EXPONENTS, _USUAL_WITHOUT_HEIGHTS, _PULL = (0.75, 0.15), (0.0, 0.6), 1.0
 
 
 class TreeReturns(NamedTuple):
@@ -126,3 +138,83 @@ def _sum_rises(
             last_column[tree[i]] = column
             sums[0, tree[i]] += height_m[i] - bases_m[tree[i]]
             sums[1, tree[i]] += 1
+
+
+class LogError(NamedTuple):
+    """Standard deviations of a logarithm: from tree to tree, and shared by a whole site."""
+
+    tree: float
+    shared: float
+
+
+def _jucker(factor: float, exponent: float, log_error: float) -> Coefficients:
+    """Jucker et al. (2017): powers of height times crown diameter, fitted in logarithms."""
+    return factor * math.exp(log_error**2 / 2), exponent, exponent, 0.0
+
+
+NAMED: dict[str, dict[str, Coefficients]] = {
+    "dbh": {
+        # From `python -m scripts.accuracy inventory`.
+        "neon": (2.739, 0.787, 0.095, 0.0),
+        "jucker": _jucker(0.557, 0.809, 0.056),
+    },
+    "biomass": {
+        # Chave et al. (2014), equation 4: 0.0673 * (wood density * dbh**2 * height)**0.976.
+        "chave": (0.0673 * _WOOD_G_PER_CM3**0.976, 0.976, 0.0, 2 * 0.976),
+        "jucker-broadleaf": _jucker(0.016, 2.013, 0.204),
+        "jucker-conifer": _jucker(0.016 + 0.093, 2.013 - 0.223, 0.204),
+    },
+}
+# Of diameters, as measured against taped stems. Of biomass, what the equation adds to that: Chave's
+# scatter, and an assumed fifth for the site's wood density, and for Jucker's how far they
+# stray from Chave's.
+ERRORS = {
+    "neon": LogError(0.27, 0.2),
+    "jucker": LogError(0.33, 0.5),
+    "chave": LogError(0.357, 0.2),
+    "jucker-broadleaf": LogError(0.59, 1.35),
+    "jucker-conifer": LogError(0.53, 0.47),
+}
+DEFAULTS = {"dbh": "neon", "biomass": "chave"}
+
+
+def stem_metrics(height_m: np.ndarray, crown_diameter_m: np.ndarray) -> dict[str, np.ndarray]:
+    """By the default equations."""
+
+    def power_law(quantity: str, dbh_cm: np.ndarray | float) -> np.ndarray:
+        a, b, c, d = NAMED[quantity][DEFAULTS[quantity]]
+        return a * height_m**b * crown_diameter_m**c * dbh_cm**d
+
+    dbh_cm = power_law("dbh", 1.0)
+    return {"dbh_cm": dbh_cm, "biomass_kg": power_law("biomass", dbh_cm)}
+
+
+def fit_diameter(
+    height_m: np.ndarray,
+    crown_diameter_m: np.ndarray,
+    dbh_cm: np.ndarray,
+    plots: np.ndarray,
+    sites: np.ndarray | None = None,
+) -> tuple[Coefficients, LogError]:
+    """Least squares in logarithms, scaled so that the stems' basal area comes out right.
+
+    The error's shared part is that of the mean, with each of the `plots` as one observation.
+    With `sites`, the exponents come from differences within each, which species confound less.
+    """
+    has_heights = np.isfinite(height_m).all()
+    sizes = np.log([height_m if has_heights else np.ones(len(dbh_cm)), crown_diameter_m]).T
+    usual = np.array(_USUAL_EXPONENTS if has_heights else _USUAL_WITHOUT_HEIGHTS)
+    sites = np.zeros(len(dbh_cm)) if sites is None else sites
+    centred = sizes.copy()
+    for site in np.unique(sites):
+        centred[sites == site] -= sizes[sites == site].mean(axis=0)
+    normal = centred.T @ centred + _PULL * np.eye(2)
+    exponents = np.linalg.solve(normal, centred.T @ np.log(dbh_cm) + _PULL * usual)
+    unscaled = np.exp(sizes @ exponents)
+    factor = np.sqrt((dbh_cm**2).sum() / (unscaled**2).sum())
+    misses = np.log(dbh_cm / unscaled)
+    tree = misses.std(ddof=3)
+    sums = np.bincount(np.unique(plots, return_inverse=True)[1], misses - misses.mean())
+    by_plot = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(misses)
+    shared = max(by_plot, tree / np.sqrt(len(misses)))
+    return (float(factor), *exponents.tolist(), 0.0), LogError(float(tree), float(shared))

@@ -1,21 +1,8 @@
-"""The rule-based outline follower (Gougeon 1998).
-
-The follower walks on shaded material with the crown on its right, and always takes the turn
-furthest to the right. The sharper the left turn it is forced into, the harder it first looks
-for a gap to bridge:
-
-    level 1   ahead or to the right   move
-    level 2   45 degrees left         move
-    level 3   90 degrees left         bridge one cell, ahead or to the right; else move
-    level 4   135 degrees left        bridge up to the jump, ahead or to the right; else move
-    level 5   a dead end              bridge up to the jump, on any side; else erase the inlet
-
-Headings count eighths of a turn clockwise from north. Cells are indices into a flat bitmap.
-"""
+"""Valleys of shade, and the rule-based follower of the outlines in them (Gougeon 1998)."""
 
 import numpy as np
 
-from canopy.kernels.runtime import Int, kernel
+from canopy.kernels.runtime import Int, in_bands, kernel
 
 # Erased cells are crown but cannot be bridged again, so that every walk ends.
 _CROWN, _ERASED, _CLOSED, _SHADE = 0, 1, 2, 3
@@ -24,6 +11,21 @@ _RIGHT_ANGLE, _LEVEL_3, _LEVEL_5 = 2, -2, -4
 _BRIDGE_TURNS = (0, 1, 2, -1, -2)
 _FIRST_LAP = 64
 _FRAME = 2
+
+_LIT, _FLOOR, _SEED, _FOLLOWED = 0, 1, 2, 3
+_VALLEY_FRAME = 3
+
+
+# The rule-based outline follower (Gougeon 1998).
+# The follower walks on shaded material with the crown on its right, and always takes the turn
+# furthest to the right. The sharper the left turn it is forced into, the harder it first looks
+# for a gap to bridge:
+#     level 1   ahead or to the right   move
+#     level 2   45 degrees left         move
+#     level 3   90 degrees left         bridge one cell, ahead or to the right; else move
+#     level 4   135 degrees left        bridge up to the jump, ahead or to the right; else move
+#     level 5   a dead end              bridge up to the jump, on any side; else erase the inlet
+# Headings count eighths of a turn clockwise from north. Cells are indices into a flat bitmap.
 
 
 def follow_crowns(shade: np.ndarray, jump_cells: np.ndarray | int) -> np.ndarray:
@@ -231,3 +233,84 @@ def _fill_enclosed(labels: np.ndarray, widest: int) -> None:
                     if labels[north, col] == label and labels[south, col] == label:
                         line[col] = label
             west = east if label else west
+
+
+def follow_valleys(
+    brightness: np.ndarray, shaded: np.ndarray, upper: float, depth: float
+) -> np.ndarray:
+    """The bitmap of shaded material: `shaded`, local minima, and the valleys that join them.
+
+    A valley cell is the lowest of a floor one to three cells wide, along a row, column or
+    diagonal, whose two banks are more than `depth` above it. No valley is brighter than `upper`.
+    """
+    light = np.pad(brightness.astype(np.float32, copy=False), _VALLEY_FRAME, constant_values=np.nan)
+    states = np.zeros(light.shape, np.uint8)
+    flat, width = states.ravel(), light.shape[1]
+    limits = np.float32(upper), np.float32(depth)
+    in_bands(_mark_floors, len(brightness), light.ravel(), width, *limits, flat)
+    inner = states[_VALLEY_FRAME:-_VALLEY_FRAME, _VALLEY_FRAME:-_VALLEY_FRAME]
+    np.maximum(inner, shaded * np.uint8(_SEED), out=inner)
+    _follow_valleys(flat, width, np.empty(flat.size, np.int32))
+    return inner >= _SEED
+
+
+@kernel
+def _mark_floors(
+    start: int,
+    stop: int,
+    light: np.ndarray,
+    width: int,
+    upper: float,
+    depth: float,
+    states: np.ndarray,
+) -> None:
+    """Mark valley floors, and as seeds those that no neighbour is below.
+
+    The inner loops have no branches and index views from 0, so that they vectorise.
+    """
+    for row in range(start + _VALLEY_FRAME, stop + _VALLEY_FRAME):
+        at, count = row * width + _VALLEY_FRAME, width - 2 * _VALLEY_FRAME
+        line, marks = light[at:], states[at:]
+        for step in (1, width, width + 1, width - 1):
+            left_1, left_2, left_3 = (
+                light[at - step :],
+                light[at - 2 * step :],
+                light[at - 3 * step :],
+            )
+            right_1, right_2, right_3 = line[step:], line[2 * step :], line[3 * step :]
+            for col in range(count):
+                low, bank = line[col], line[col] + depth
+                dip = (left_1[col] >= low) & (right_1[col] >= low)
+                # Whether the bank on each side is within one, two and three cells.
+                left, right = left_1[col] > bank, right_1[col] > bank
+                near_left, near_right = left | (left_2[col] > bank), right | (right_2[col] > bank)
+                far_left = near_left | ((left_2[col] >= low) & (left_3[col] > bank))
+                far_right = near_right | ((right_2[col] >= low) & (right_3[col] > bank))
+                banked = (left & far_right) | (far_left & right) | (near_left & near_right)
+                marks[col] |= np.uint8(dip & banked) | np.uint8(not dip) << 1
+        for col in range(count):
+            is_floor = (marks[col] & 1 == 1) & (line[col] <= upper)
+            marks[col] = is_floor * (_FLOOR if marks[col] & 2 else _SEED)
+
+
+@kernel
+def _follow_valleys(states: np.ndarray, width: int, stack: np.ndarray) -> None:
+    steps = (-width - 1, -width, -width + 1, -1, 1, width - 1, width, width + 1)
+    for start in range(len(states)):
+        if states[start] != _FLOOR:
+            continue
+        joined = False
+        for step in steps:
+            joined |= states[start + step] == _SEED
+        if not joined:
+            continue
+        states[start] = _FOLLOWED
+        stack[0], size = start, 1
+        while size:
+            size -= 1
+            at = stack[size]
+            for step in steps:
+                if states[at + step] == _FLOOR:
+                    states[at + step] = _FOLLOWED
+                    stack[size] = at + step
+                    size += 1

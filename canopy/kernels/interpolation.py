@@ -1,8 +1,18 @@
-"""Values between known ones: bilinear between cell centres, and linear across triangles."""
+"""Values between known ones: bilinear, linear across triangles, and by ordinary kriging."""
+
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
-from canopy.kernels.runtime import kernel
+from canopy.kernels.runtime import in_bands, kernel
+
+BLOCK = 4
+_PER_OCTANT = 4
+_TABLE_STEPS = 64
+_LEAST_PIVOT = 1e-9
+# As a share of the rise over one cell. With no nugget, close samples that disagree make a spike.
+LEAST_NUGGET = 0.05
 
 
 def bilinear(
@@ -87,3 +97,174 @@ def _raise(surface: np.ndarray, corners: np.ndarray, triangles: np.ndarray, long
                     height = a[2] + to_b * (b[2] - a[2]) + to_c * (c[2] - a[2])
                     if not surface[row, col] >= height:
                         surface[row, col] = height
+
+
+# Ordinary kriging in a moving neighbourhood, from at most one sample a cell.
+# The cells of a small block share one neighbourhood: the nearest few samples in each octant around
+# the block. Its system is solved once, in dual form, so that a cell then costs one dot product.
+
+
+def krige(
+    z: np.ndarray,
+    south: np.ndarray,
+    east: np.ndarray,
+    semivariance: Callable[[np.ndarray], np.ndarray],
+    radius: int,
+    wanted: np.ndarray,
+) -> np.ndarray:
+    """Estimates at the cell centres of each block with a wanted cell and a sample in reach.
+
+    `z` is NaN where a cell has no sample, and `south` and `east` place the sample in its cell.
+    Distances, `radius` included, are in cells. Blocks start at the array's corner. The nugget is
+    taken as measurement error, so the surface need not pass through a sample.
+    """
+    z, south, east = (np.ascontiguousarray(values, np.float32) for values in (z, south, east))
+    distances = np.arange((2 * radius + 2 * BLOCK) * _TABLE_STEPS) / _TABLE_STEPS
+    table = semivariance(distances).astype(np.float64)
+    table += max(LEAST_NUGGET * (table[_TABLE_STEPS] - table[0]) - table[0], 0)
+    table /= max(table[_TABLE_STEPS], np.finfo(np.float64).tiny)
+    out = np.full(z.shape, np.nan, np.float32)
+    search = octant_offsets(radius, (BLOCK - 1) / 2)
+    wanted = np.ascontiguousarray(wanted, np.bool_)
+
+    def band(start: int, stop: int) -> None:
+        most = 8 * _PER_OCTANT
+        scratch = np.empty((6, most)), np.empty((most, most))
+        _krige_blocks(start, stop, z, south, east, wanted, *search, table, *scratch, out)
+
+    in_bands(band, -(-z.shape[0] // BLOCK), least=16)
+    return out
+
+
+@cache
+def octant_offsets(radius: int, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """Offsets around (centre, centre), by octant and then distance, and each octant's start."""
+    span = np.arange(-radius, radius + BLOCK)
+    rows, cols = (axis.ravel() for axis in np.meshgrid(span, span, indexing="ij"))
+    squared = (rows - centre) ** 2 + (cols - centre) ** 2
+    # The small turn keeps cells off the borders between octants.
+    octants = np.floor(np.arctan2(rows - centre, cols - centre) / (np.pi / 4) + 1e-3) % 8
+    order = np.lexsort((squared, octants))
+    order = order[(squared[order] > 0) & (squared[order] <= radius**2)]
+    offsets = np.column_stack([rows[order], cols[order]]).astype(np.int64)
+    return offsets, np.searchsorted(octants[order], np.arange(9)).astype(np.int64)
+
+
+@kernel
+def nearest_by_octant(
+    row: int,
+    col: int,
+    z: np.ndarray,
+    south: np.ndarray,
+    east: np.ndarray,
+    offsets: np.ndarray,
+    starts: np.ndarray,
+    quota: int,
+    found: np.ndarray,
+) -> int:
+    """Put south, east (from the cell's corner) and z of the samples in rows 0 to 2 of `found`."""
+    count = 0
+    for octant in range(8):
+        full = count + quota
+        for k in range(starts[octant], starts[octant + 1]):
+            r, c = row + offsets[k, 0], col + offsets[k, 1]
+            if 0 <= r < z.shape[0] and 0 <= c < z.shape[1] and z[r, c] == z[r, c]:
+                found[0, count] = offsets[k, 0] + south[r, c]
+                found[1, count] = offsets[k, 1] + east[r, c]
+                found[2, count] = z[r, c]
+                count += 1
+                if count == full:
+                    break
+    return count
+
+
+@kernel
+def _steps(south: float, east: float) -> float:
+    """A distance, as a place in the table of semivariances."""
+    return np.sqrt(south * south + east * east) * _TABLE_STEPS
+
+
+@kernel
+def _looked_up(table: np.ndarray, steps: float) -> float:
+    below = np.uint32(steps)
+    return table[below] + (steps - below) * (table[below + np.uint32(1)] - table[below])
+
+
+@kernel
+def _solve_dual(count: int, samples: np.ndarray, table: np.ndarray, matrix: np.ndarray) -> float:
+    """Put the dual weights in row 3 of `samples`, and return the constant term.
+
+    Increments from the last sample remove the unbiasedness constraint and leave a positive
+    definite system. A sample that adds nothing to the others gets no weight.
+    """
+    last, south, east, z = count - 1, samples[0], samples[1], samples[2]
+    weights, to_last, steps = samples[3], samples[4], samples[5]
+    for i in range(last):
+        to_last[i] = _looked_up(table, _steps(south[i] - south[last], east[i] - east[last]))
+        weights[i] = z[i] - z[last]
+        matrix[i, i] = 2 * to_last[i]
+        down, across, own = south[i], east[i], to_last[i]
+        for j in range(i):
+            steps[j] = _steps(down - south[j], across - east[j])
+        for j in range(i):
+            matrix[i, j] = own + to_last[j] - _looked_up(table, steps[j])
+    for k in range(last - 1, -1, -1):
+        inverse = 1 / matrix[k, k] if matrix[k, k] > _LEAST_PIVOT else 0.0
+        matrix[k, k] = inverse
+        for i in range(k):
+            factor = matrix[k, i] * inverse
+            weights[i] -= factor * weights[k]
+            for j in range(i + 1):
+                matrix[i, j] -= factor * matrix[k, j]
+    constant, total = z[last], 0.0
+    for k in range(last):
+        weight = weights[k]
+        for i in range(k):
+            weight -= matrix[k, i] * weights[i]
+        weights[k] = weight * matrix[k, k]
+        constant += weights[k] * to_last[k]
+        total += weights[k]
+    weights[last] = -total
+    return constant
+
+
+@kernel
+def _krige_blocks(
+    start: int,
+    stop: int,
+    z: np.ndarray,
+    south: np.ndarray,
+    east: np.ndarray,
+    wanted: np.ndarray,
+    offsets: np.ndarray,
+    starts: np.ndarray,
+    table: np.ndarray,
+    samples: np.ndarray,
+    matrix: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    quota, steps, sums = len(matrix) // 8, samples[5], np.empty(BLOCK * BLOCK)
+    for top in range(start * BLOCK, stop * BLOCK, BLOCK):
+        for left in range(0, z.shape[1], BLOCK):
+            rows, cols = min(BLOCK, z.shape[0] - top), min(BLOCK, z.shape[1] - left)
+            is_wanted = False
+            for row in range(rows):
+                for col in range(cols):
+                    is_wanted |= wanted[top + row, left + col]
+            if not is_wanted:
+                continue
+            count = nearest_by_octant(top, left, z, south, east, offsets, starts, quota, samples)
+            if count == 0:
+                continue
+            constant = _solve_dual(count, samples, table, matrix)
+            # A sample at a time, so that the cells' sums do not wait for one another.
+            sums[:] = constant
+            for i in range(count):
+                down, across, weight = samples[0, i], samples[1, i], samples[3, i]
+                for cell in range(BLOCK * BLOCK):
+                    steps[cell] = _steps(down - cell // BLOCK - 0.5, across - cell % BLOCK - 0.5)
+                for cell in range(BLOCK * BLOCK):
+                    sums[cell] -= weight * _looked_up(table, steps[cell])
+            for row in range(rows):
+                for col in range(cols):
+                    out[top + row, left + col] = sums[row * BLOCK + col]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from canopy.kernels.components import label_patches
-from canopy.kernels.padding import VOID, bordered_surface, interior, neighbour_steps
+from canopy.kernels.regions import VOID, bordered_surface, interior, label_patches, neighbour_steps
 from canopy.kernels.runtime import in_bands, kernel
 
 

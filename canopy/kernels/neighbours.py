@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canopy.kernels.kriging import nearest_by_octant, octant_offsets
+from canopy.kernels.interpolation import nearest_by_octant, octant_offsets
 from canopy.kernels.runtime import Int, in_bands, kernel
 
 # Flat faces

@@ -1,7 +1,7 @@
-"""Make every automatic choice once for the survey, from a few sample windows."""
+"""Make every automatic choice once for the survey, and warn of heights that would mislead."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 
@@ -11,35 +11,99 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Grid
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
-from canopy.kernels.morphology import dilate_octagon
+from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from canopy.kernels.neighbours import local_planes
 from canopy.kernels.runtime import in_threads
-from canopy.lidar.cleaning.structures import structure_reach_m
-from canopy.lidar.ground.dem import Variogram, fit_variogram, terrain_grid
-from canopy.lidar.ground.ground_filters import (
+from canopy.lidar.chm import CLIFF_REACH_M, chm_reach_m
+from canopy.lidar.lidar_options import LidarOptions
+from canopy.lidar.noise_filter import BIRD_REACH_M
+from canopy.lidar.returns import EMPTY, FINEST_CELL_M, TERRAIN_CELL_M, CellReturns, ReturnGrids
+from canopy.lidar.structures import structure_reach_m
+from canopy.lidar.terrain import (
     GroundSource,
+    Variogram,
     find_ground,
+    fit_variogram,
+    footprint_reach_m,
+    terrain_grid,
     terrain_reach_m,
     warn_if_ground_hidden,
 )
-from canopy.lidar.ground.noise import BIRD_REACH_M
-from canopy.lidar.heights.chm import chm_reach_m
-from canopy.lidar.heights.cliffs import CLIFF_REACH_M
-from canopy.lidar.heights.flown_land import footprint_reach_m
-from canopy.lidar.heights.height_doubts import (
-    check_normalized,
-    doubt_missing_ground,
-    doubt_unit,
-    finite,
-)
-from canopy.lidar.lidar_options import LidarOptions
-from canopy.lidar.returns import EMPTY, FINEST_CELL_M, TERRAIN_CELL_M, ReturnGrids, Returns
+
+# Few forests have a fiftieth of their area this high. In feet, most do.
+_DOUBTFUL_CANOPY_M = 60.0
+_DOUBTFUL_SHARE = 0.02
+_GROUND_RADIUS_M = 4
+_USUAL_CUTS_M = np.array([0.5, 1, 1.3, 1.37, 1.5, 2, 2.5, 3, 4, 5])
+_FAR_FROM_ZERO_M = 3.0
+_WIDEST_CLOSED_RADIUS_M = 25
+_LEAST_CELLS = 100
 
 _COARSEST_CELL_M = 2.0
 _DENSE_OCCUPANCY = 0.65
 _LEAST_OCCUPANCY = 0.4
 _LEAST_USABLE_OCCUPANCY = 0.1
 _SURVEYED_RADIUS_M = 4.0
+
+
+def finite(layers: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.empty(0), *(layer[~np.isnan(layer)] for layer in layers)])
+
+
+def warn_if_unit_wrong(samples: Sequence[ReturnGrids], grounds: Sequence[CellReturns]) -> None:
+    """Warn of a canopy too tall for a forest, as when feet are read as metres."""
+    heights = finite(map(_least_heights, samples, grounds))
+    if len(heights) < _LEAST_CELLS:
+        return
+    if (tall_m := np.quantile(heights, 1 - _DOUBTFUL_SHARE)) > _DOUBTFUL_CANOPY_M:
+        warn(
+            f"Much of the canopy is over {tall_m:.0f} m tall, as in few forests. If the heights "
+            "are in feet or centimetres, give --z-unit. If there is haze or noise, give it class 7."
+        )
+
+
+def _least_heights(grids: ReturnGrids, ground: CellReturns) -> np.ndarray:
+    """Over the highest ground nearby, so that no slope adds to them."""
+    highest = CellReturns.of(grids, "highest", grids["highest"].grid)
+    cells = np.nonzero(highest.present)
+    below = ground.grid.cells_at(*highest.grid.centres(*cells))
+    return highest.z[cells] - dilate_octagon(ground.z, _GROUND_RADIUS_M)[below]
+
+
+def warn_if_ground_missing(samples: Sequence[ReturnGrids]) -> None:
+    """Warn of returns that crowd down to a round height and stop: their ground was cut away."""
+    z = finite(CellReturns.of(grids, "lowest", grids["lowest"].grid).z for grids in samples)
+    cut_m = _USUAL_CUTS_M[np.abs(_USUAL_CUTS_M - z.min(initial=np.inf)) < 0.015]
+    if len(cut_m) and np.count_nonzero(z < cut_m[0] + 0.1) >= 10:
+        warn(
+            f"No point lies under {cut_m[0]:g} m, as in a normalised cloud whose ground was "
+            "removed. If it is one, use --ground normalized, or the trees will be too short."
+        )
+
+
+def check_normalized(elevations: np.ndarray) -> None:
+    """Test the user's word that the ground lies at zero."""
+    level_m = float(np.median(elevations)) if len(elevations) else 0.0
+    message = (
+        f"The heights were said to be normalised, but the lowest returns lie near {level_m:.0f} m. "
+        "If they are elevations, use --ground auto."
+    )
+    if abs(level_m) > 50:
+        raise InputError(message)
+    if abs(level_m) > _FAR_FROM_ZERO_M:
+        warn(message)
+
+
+def warn_if_not_normalized(grids: ReturnGrids, grid: Grid) -> None:
+    """The samples that chose `normalized` may have missed a file that holds elevations."""
+    tile = terrain_grid(grid)
+    lowest = CellReturns.of(grids, "lowest", tile.padded(_WIDEST_CLOSED_RADIUS_M))
+    floor = lowest.with_z(erode_octagon(lowest.z, _WIDEST_CLOSED_RADIUS_M)).only(lowest.present)
+    if np.count_nonzero(np.abs(floor.on(tile).z) > _FAR_FROM_ZERO_M) >= _LEAST_CELLS:
+        warn(
+            "The heights were taken as normalised, but part of the survey has no ground near zero. "
+            "If some files hold elevations, use --ground existing or --ground filter."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +154,7 @@ def plan_lidar(
         return LidarPlan(options=options, cell_m=cell_m, ground="dem", is_skin=is_skin)
     source = _ground_source(samples, options, counts)
 
-    def ground_of(grids: ReturnGrids) -> Returns:
+    def ground_of(grids: ReturnGrids) -> CellReturns:
         return find_ground(grids, terrain_grid(grids["highest"].grid), source, options).returns
 
     grounds = in_threads(ground_of, samples)
@@ -100,8 +164,8 @@ def plan_lidar(
     elif options.ground == "auto" and _lies_at_zero(elevations):
         source = "normalized"
     elif source == "filter":
-        doubt_missing_ground(samples)
-    doubt_unit(samples, grounds)
+        warn_if_ground_missing(samples)
+    warn_if_unit_wrong(samples, grounds)
     if source != "normalized":
         warn_if_ground_hidden(samples, grounds, is_dense)
     variogram = Variogram() if source == "normalized" else fit_variogram(grounds)
@@ -135,7 +199,9 @@ def _ground_source(
 def _is_too_rough(samples: Sequence[ReturnGrids]) -> bool:
     """Whether the ground class holds canopy, as when every point was given that class."""
     layers = [
-        Returns.of(grids, "ground", grids["ground"].grid) for grids in samples if "ground" in grids
+        CellReturns.of(grids, "ground", grids["ground"].grid)
+        for grids in samples
+        if "ground" in grids
     ]
     rise = finite(local_planes(g.z, g.z, g.south, g.east, 4).rise for g in layers)
     return len(rise) >= 100 and bool(np.mean(np.abs(rise) > 2.0) > 0.05)

@@ -190,7 +190,7 @@ def grid_returns(
 
 
 @dataclass(frozen=True, eq=False)
-class Returns:
+class CellReturns:
     """At most one return a cell: its height (NaN for none), offsets in cells, and rank."""
 
     z: np.ndarray
@@ -200,7 +200,7 @@ class Returns:
     grid: Grid
 
     @classmethod
-    def of(cls, grids: ReturnGrids, name: str, grid: Grid) -> "Returns":
+    def of(cls, grids: ReturnGrids, name: str, grid: Grid) -> "CellReturns":
         """One layer, unpacked on a grid of its own cell size. A missing layer is empty."""
         keys = grids[name].on(grid, EMPTY).values if name in grids else np.full(grid.shape, EMPTY)
         return cls(*unpack(keys, SIGNS[name]), grid)
@@ -209,25 +209,25 @@ class Returns:
     def present(self) -> np.ndarray:
         return ~np.isnan(self.z)
 
-    def with_z(self, z: np.ndarray) -> "Returns":
+    def with_z(self, z: np.ndarray) -> "CellReturns":
         return replace(self, z=z)
 
-    def only(self, cells: np.ndarray) -> "Returns":
+    def only(self, cells: np.ndarray) -> "CellReturns":
         return self.with_z(np.where(cells, self.z, np.float32(np.nan)))
 
-    def on(self, grid: Grid) -> "Returns":
+    def on(self, grid: Grid) -> "CellReturns":
         """Cropped to a grid within this one."""
         part = grid.slices_in(self.grid)
-        return Returns(self.z[part], self.south[part], self.east[part], self.ranks[part], grid)
+        return CellReturns(self.z[part], self.south[part], self.east[part], self.ranks[part], grid)
 
-    def otherwise(self, other: "Returns") -> "Returns":
+    def otherwise(self, other: "CellReturns") -> "CellReturns":
         """These returns, and the other's in the cells that have none."""
         mine = self.present
         z, south, east, ranks = (
             np.where(mine, getattr(self, name), getattr(other, name))
             for name in ("z", "south", "east", "ranks")
         )
-        return Returns(z, south, east, ranks, self.grid)
+        return CellReturns(z, south, east, ranks, self.grid)
 
 
 def keys_on(layer: Raster, grid: Grid) -> Raster:

@@ -16,10 +16,10 @@ from canopy.core.points import PointCloud
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
 from canopy.io.raster.resample import averaged_onto
-from canopy.lidar.cleaning.noise_filter import clean_grids
-from canopy.lidar.ground.point_classes import classify_ground
+from canopy.lidar.height_models import classify_ground
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan
+from canopy.lidar.noise_filter import clean_grids
 from canopy.lidar.returns import EMPTY, ReturnGrids, filled_blocks
 from canopy.mapping.layers_in_memory import AnyMask, as_raster, cells_of, surface_of, tops_of
 from canopy.mapping.measure_trees import measure

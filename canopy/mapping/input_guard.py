@@ -16,7 +16,7 @@ _APPENDED_SUFFIXES = (".hdr", ".aux.xml", ".ovr", ".msk")
 _NO_FILES = ("type", "tag", "inputs")  # options of a PDAL stage
 
 
-def refuse_to_lose(
+def check_overwrite(
     outputs: Iterable[Path], inputs: Iterable[PathLike | None], overwrite: bool
 ) -> None:
     """Refuse to replace an input in any case, and any other file or folder without `overwrite`."""

@@ -25,8 +25,8 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.data_arrays import has_map_coordinates, placed_array
-from canopy.mapping.stages.scenes import cells_of_tops
-from canopy.mapping.user_masks import cells_inside
+from canopy.mapping.inputs import cells_inside
+from canopy.mapping.stages.prepare_survey import cells_of_tops
 
 AnyMask: TypeAlias = Raster | np.ndarray | GeoDataFrame
 

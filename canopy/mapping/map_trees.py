@@ -1,5 +1,6 @@
 """The whole job in one call: from lidar, imagery or both to a folder of trees."""
 
+import shutil
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,13 +11,12 @@ from canopy.core.method import Method
 from canopy.core.raster import Image, Raster
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.mapping import output_folder
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.job import Job
+from canopy.mapping.pipeline import run_pipeline
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.saved_inputs import saved_inputs
-from canopy.mapping.stages.carry_out import carry_out
-from canopy.results.folder import RUN_RECORD, read_run, write_run
+from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run, write_run
 from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
@@ -26,6 +26,7 @@ from canopy.survey.workspace import (
     changed_setting,
     finish_last_steps,
     has_unfinished_run,
+    swap,
     workspace,
 )
 
@@ -39,6 +40,58 @@ if TYPE_CHECKING:
     AnyRaster: TypeAlias = PathLike | Raster | Image | DataArray
     Rasters: TypeAlias = AnyRaster | Paths | Sequence[AnyRaster]
     Table: TypeAlias = PathLike | DataFrame | GeoSeries | Geometry
+
+_ALWAYS = (RUN_RECORD, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
+_TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
+# Left by programs that opened a result, and wrong for the file that replaces it.
+_SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml", ".ovr")
+_MADE_FROM_RESULTS = ("report.html", "accuracy.json", "species.gpkg", "stands.gpkg")
+
+
+def at_risk(out: Path, request: Request) -> list[Path]:
+    """What a run may write in the folder, and the earlier results that it would take away."""
+    suffixes = list(request.export_formats)
+    suffixes += ["shx", "dbf", "prj", "cpg"] if "shp" in suffixes else []
+    suffixes += ["parquet"] if request.tiled else []
+    names = [*_ALWAYS, *(f"{layer}.{suffix}" for layer in LAYERS for suffix in suffixes)]
+    names += ["scale_curve.png", *(_TILED if request.tiled else ())]
+    names += ["side_view.png"] if request.understorey else []
+    names += ["points.laz", "points"] if request.write_points else []
+    names += ["steps"] if request.write_steps else []
+    return [out / name for name in (*names, *_earlier(out))]
+
+
+def left_over(out: Path) -> dict[str, int]:
+    """What was made from the folder's results, each with the time by which to know it again."""
+    paths = [out / name for name in _MADE_FROM_RESULTS]
+    return {path.name: path.stat().st_mtime_ns for path in paths if path.exists()}
+
+
+def publish(drafts: Path, out: Path) -> None:
+    """Swap finished drafts in by renames alone, which need no free space, or put all back."""
+    new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == RUN_RECORD)
+    old = dict.fromkeys([RUN_RECORD, *_earlier(out), *new])
+    out, aside = out.absolute(), drafts.with_name("replaced")
+    shutil.rmtree(aside, ignore_errors=True)
+    aside.mkdir()
+    names = [name for name in old if (out / name).exists()]
+    # Even those that are not there yet, since a GIS writes some as it closes the file.
+    names += [name + sidecar for name in old for sidecar in _SIDECARS]
+    moves = [(out / name, aside / name) for name in names]
+    moves += [(drafts / name, out / name) for name in new]
+    swap(drafts.parent, moves)
+    if stale := left_over(out):
+        warn(f"{out} still holds {', '.join(stale)} from earlier results. Make them again.")
+
+
+def _earlier(out: Path) -> list[str]:
+    """The files of the run that the folder holds, if it holds one."""
+    try:
+        names = read_run(out).get("files", [])
+    except InputError:  # Without its record, what is left could pass for the next run's.
+        names = [*_ALWAYS] if (out / RUN_RECORD).exists() else []
+        names += [*_TILED, *(f"{layer}.parquet" for layer in LAYERS)] if is_tiled(out) else []
+    return [name for name in names if name == Path(name).name and name.strip(".")]
 
 
 def map_trees(
@@ -202,8 +255,8 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
     finish_last_steps(out)
     if request.resume and _is_finished(out, job, identity):
         return
-    refuse_to_lose([folder], job.input_paths, overwrite=True)
-    refuse_to_lose(output_folder.at_risk(out, request), job.input_paths, request.overwrite)
+    check_overwrite([folder], job.input_paths, overwrite=True)
+    check_overwrite(at_risk(out, request), job.input_paths, request.overwrite)
     is_survey = sum(map(len, job.sources.paths.values())) > 1
     with workspace(
         out,
@@ -213,7 +266,7 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
         keep_on_bad_input=is_survey,
     ):
         with run.pool:
-            found = run.redoing_lost_work(lambda: carry_out(job, run))
+            found = run.redoing_lost_work(lambda: run_pipeline(job, run))
         record = found | {
             "inputs": {
                 kind: [str(p.absolute()) for p in paths] for kind, paths in job.inputs.items()
@@ -224,11 +277,11 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
             "in_tasks_s": round(run.in_tasks_s, 3),
             "reused_tasks": run.reused_tasks,
             "files": sorted({path.name for path in run.results.iterdir()} - {RUN_RECORD}),
-            "left_over": output_folder.left_over(out),
+            "left_over": left_over(out),
             "identity": identity.digest,
         }
         write_run(run.results, record, request.tiled)
-        output_folder.publish(run.results, out)
+        publish(run.results, out)
 
 
 def _is_finished(out: Path, job: Job, identity: Identity) -> bool:

@@ -6,7 +6,7 @@ from canopy.core.method import Needs, Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.kernels.outlines import trace_outlines
-from canopy.kernels.zonal import zonal_max, zonal_mean
+from canopy.kernels.regions import zonal_max, zonal_mean
 
 
 def measure(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) -> TreeTable:

@@ -6,7 +6,7 @@
 from dataclasses import fields
 from typing import Any
 
-from canopy.lidar.crowns.crown_size import CrownSizeModel
+from canopy.lidar.crown_size import CrownSizeModel
 
 Table = dict[str, Any]
 

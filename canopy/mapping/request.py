@@ -16,11 +16,10 @@ import numpy as np
 from canopy.coordinates.crs import metres_per
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.method import Method
-from canopy.core.nested_tables import merged, nested
+from canopy.core.options import merged, nested
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.mapping.settings import Settings, describe_method, load_settings
-from canopy.mapping.user_methods import check_method
+from canopy.mapping.settings import Settings, check_method, describe_method, load_settings
 from canopy.survey.staged_run import Progress
 
 if TYPE_CHECKING:
@@ -180,7 +179,7 @@ class Request:
     def load_settings(self) -> Settings:
         if self.crown_sizes is None:
             return load_settings(self.config, self.changes, self.method, **self.has)
-        from canopy.mapping.crown_size_table import read_crown_size
+        from canopy.mapping.user_trees import read_crown_size
 
         sizes = {"crown_size": read_crown_size(self.crown_sizes).to_mapping()}
         settings = load_settings(self.config, merged(self.changes, sizes), self.method, **self.has)

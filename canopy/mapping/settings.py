@@ -1,22 +1,24 @@
 """Settings, and their layers: a flag beats the config file, which beats the preset."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import Field, dataclass, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import CodeType, FunctionType
+from typing import TYPE_CHECKING, Any, get_args
 
 from canopy.core.errors import InputError, suggest, warn
-from canopy.core.method import Method, Scene
-from canopy.core.nested_tables import merged
-from canopy.core.options import Options, option
+from canopy.core.method import Method, Needs, Scene
+from canopy.core.options import Options, merged, option
 from canopy.files.paths import PathLike
 from canopy.files.text import read_toml
-from canopy.lidar.crowns.crown_size import CrownSizeModel
+from canopy.lidar.crown_size import CrownSizeModel
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.mapping.method_names import default_method, method_class, missing_input
 from canopy.mapping.presets import PRESETS
 from canopy.mapping.published_presets import PUBLISHED
+from canopy.survey.workspace import digest
 
 if TYPE_CHECKING:
     from canopy.detector.tree_cover import TreeCover
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # Read by `load_settings` itself, since what they hold depends on the method.
 _TABLES = ("version", "preset", "method", "crown_size", "valley")
+
+_SAPLING_M = PRESETS["regeneration"]["min_height_m"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,3 +201,65 @@ def _naming(source: PathLike | None) -> Iterator[None]:
         if source is None:
             raise
         raise InputError(f"{source}: {error}") from None
+
+
+def warn_if_growth_too_low(highest_m: float, min_height_m: float) -> None:
+    if _SAPLING_M <= highest_m < min_height_m:
+        warn(
+            f"The tallest growth sampled is {highest_m:.1f} m, under the --min-height of "
+            f"{min_height_m:g} m, so few trees or none are mapped. For saplings, pass "
+            "--preset regeneration."
+        )
+
+
+def is_users_own(method: Method) -> bool:
+    return not _is_canopys(type(method))
+
+
+def class_name(method: Method) -> str:
+    return f"{type(method).__module__}.{type(method).__qualname__}"
+
+
+def check_method(method: Method) -> None:
+    kind = type(method)
+    name, needs = getattr(kind, "name", None), getattr(kind, "needs", None)
+    if not isinstance(name, str) or name in ("", "auto") or needs not in get_args(Needs):
+        raise InputError(
+            f"The method {kind.__name__} lacks a name, or what it needs. In the class, set name, "
+            f"and set needs to one of {', '.join(get_args(Needs))}."
+        )
+    if any(isinstance(getattr(kind, member, None), Field) for member in dir(kind)):
+        raise InputError(
+            f"The method {kind.__name__} has an option, but is no dataclass. Put "
+            "@dataclasses.dataclass(frozen=True, kw_only=True) above the class."
+        )
+    try:
+        json.dumps(method.to_mapping(), allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The method {kind.__name__} has a field that run.json cannot record ({error}). "
+            "Use numbers, text, true or false, or tuples of them."
+        ) from error
+
+
+def code_digest(method: Method) -> str:
+    """Changes with the functions of the user's classes, though not with others that they call."""
+    members = (
+        member
+        for kind in type(method).__mro__
+        if not _is_canopys(kind)
+        for name, member in sorted(vars(kind).items())
+        if not name.startswith("__")
+    )
+    return digest([_as_plain(each.__code__) for each in members if isinstance(each, FunctionType)])
+
+
+def _is_canopys(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "canopy"
+
+
+def _as_plain(value: Any) -> Any:
+    """Compiled code without its file and lines. A notebook's classes have no source to read."""
+    if isinstance(value, CodeType):
+        return [value.co_code.hex(), value.co_names, [*map(_as_plain, value.co_consts)]]
+    return sorted(map(repr, value)) if isinstance(value, frozenset) else repr(value)

@@ -15,14 +15,12 @@ from canopy.core.grid import Grid
 from canopy.core.method import Camera, Cover, Method, Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
-from canopy.lidar.crowns.slope_correction import upright
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
 from canopy.lidar.returns import ReturnGrids
 from canopy.mapping.settings import Settings
-from canopy.segment.given_tops import with_own_outlines
-from canopy.segment.labels import delineated
+from canopy.segment import correct_for_slope, delineated, with_own_outlines
 
 # The cell size by which sample windows of returns are cut, before the CHM's is known.
 RETURN_SAMPLE_CELL_M = 1.0
@@ -184,7 +182,7 @@ class Delineation(Step):
         scene = patch.scene
         crowns = delineated(self.method, scene.without_treetops())
         if scene.chm is not None and patch.dem is not None and self.method.needs != "image":
-            crowns = upright(crowns, scene.chm, patch.dem)
+            crowns = correct_for_slope(crowns, scene.chm, patch.dem)
         if scene.treetops is not None:
             crowns = with_own_outlines(delineated(self.method, scene), crowns, scene.chm)
         return replace(patch, crowns=crowns)

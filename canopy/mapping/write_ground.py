@@ -10,11 +10,10 @@ from canopy.core.errors import InputError, deferred_warnings
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput, open_points
 from canopy.io.points.rewrite import rewrite_points
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.request import Request
-from canopy.mapping.stages.clean_returns import READING_SHARES, clean_returns
 from canopy.mapping.stages.label_points import write_ground_points
-from canopy.mapping.stages.model_heights import model_heights
+from canopy.mapping.stages.model_heights import READING_SHARES, clean_returns, model_heights
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
 
@@ -91,7 +90,7 @@ def write_ground(
         source, *others = survey.sources
         if others:
             raise InputError(f"{points} names {len(others) + 1} files. Classify one at a time.")
-        refuse_to_lose([out], [source.path, config], overwrite)
+        check_overwrite([out], [source.path, config], overwrite)
         with Pool(Path(scratch), workers, None) as pool:
             run = Run(Path(scratch), pool, _SHARES, progress)
             returns = clean_returns(run, survey, options, None, skip_bad=False)

@@ -13,7 +13,7 @@ from canopy.core.options import Options, option
 from canopy.core.raster import Image, Raster
 from canopy.optical import spectra
 from canopy.optical.map_blocks import Blocks
-from canopy.segment.filters import smooth, smoothing_reach_m
+from canopy.segment import smooth, smoothing_reach_m
 
 # Wider than the evenly lit top of a crown, which would otherwise pass for grass.
 _TEXTURE_SIGMA_M = 2.0

@@ -1,20 +1,30 @@
-"""The parts of the map: a whole survey in detail, or an overview with sample windows."""
+"""The report's map: a whole survey or an overview with sample windows, packed as text."""
 
-from collections.abc import Mapping
+import base64
+import gzip
+import io
+import json
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import shapely
+from PIL import Image as Pillow
 
-from canopy.core.grid import Bounds
-from canopy.drawing.pictures import value_range
-from canopy.report import packing
-from canopy.report.census import Census
-from canopy.report.detail_windows import spread_squares
-from canopy.results.backdrops import Backdrops
+from canopy import drawing
+from canopy.core.grid import Bounds, Grid
+from canopy.core.raster import Image, Raster
+from canopy.drawing import value_range
+from canopy.report.census import TreeCounts
 from canopy.results.reader import Layer
+from canopy.results.tree_map import Backdrops
+
+_STEPS_A_METRE = 100
+_LONGEST_TEXT = 300
 
 # What a browser draws smoothly, and what leaves the whole file under 20 MB.
 MOST_TREES = 40_000
@@ -24,6 +34,99 @@ _MOST_WINDOWS = 24
 _MOST_STANDS, _MOST_STAND_BYTES = 20_000, 3_000_000
 _WINDOW_CELLS, _WINDOW_RANGE_M = 600, (100.0, 300.0)
 _MARGIN_M = 5.0
+
+
+# Pictures and shapes as the compact text that the page unpacks.
+# Positions on the page are metres east and south of the survey's north-west corner.
+
+
+def page_box(bounds: Bounds, extent: Grid) -> list[float]:
+    """Left, top, width and height."""
+    left, top = bounds.west - extent.bounds.west, extent.bounds.north - bounds.north
+    return np.round([left, top, bounds.east - bounds.west, bounds.north - bounds.south], 3).tolist()
+
+
+def pack_chm(chm: Raster, top_m: float, extent: Grid) -> dict[str, Any]:
+    picture = Pillow.fromarray(drawing.height_indices(chm, top_m))
+    picture.putpalette(drawing.height_palette().tobytes())
+    return _placed(picture, "png", chm.grid, extent, transparency=drawing.NO_DATA_INDEX)
+
+
+def pack_image(image: Image, extent: Grid) -> dict[str, Any]:
+    has_data = ~np.isnan(image.values[0])
+    picture = Pillow.fromarray(drawing.image_colours(image))
+    picture.putalpha(Pillow.fromarray(has_data))
+    return _placed(picture, "webp", image.grid, extent, quality=85, method=2)
+
+
+def pack_features(table: pa.Table, extent: Grid) -> dict[str, Any]:
+    """Columns, and each ring as steps in centimetres from the corner before."""
+    shapes = shapely.from_wkb(table["geometry"].to_numpy())
+    polygons, shape_of_polygon = shapely.get_parts(shapes, return_index=True)
+    rings, polygon_of_ring = shapely.get_rings(polygons, return_index=True)
+    metres = shapely.get_coordinates(rings) * extent.frame.metres_per_unit
+    on_page = (metres - (extent.bounds.west, extent.bounds.north)) * (1, -1)
+    corners = np.round(on_page * _STEPS_A_METRE).astype(np.int64)
+    return {
+        "rings": np.bincount(shape_of_polygon[polygon_of_ring], minlength=len(shapes)).tolist(),
+        "corners": shapely.get_num_coordinates(rings).tolist(),
+        "steps": np.diff(corners, axis=0, prepend=0).ravel().tolist(),
+        "columns": [
+            [name, _plain(table[name])] for name in table.column_names if name != "geometry"
+        ],
+    }
+
+
+def as_text(content: object) -> str:
+    """JSON, gzip, then base64, in which no user's text can pass for markup."""
+    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
+    return base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
+
+
+def shortened(text: object, most: int = _LONGEST_TEXT) -> str:
+    text = str(text)
+    return text if len(text) <= most else text[: most - 1] + "\u2026"
+
+
+def _plain(column: pa.ChunkedArray) -> list[Any]:
+    if pa.types.is_floating(column.type):
+        numbers = column.to_numpy().astype(np.float64)
+        rounded = np.where(abs(numbers) < 10, numbers.round(3), numbers.round(2))
+        return [number if math.isfinite(number) else None for number in rounded.tolist()]
+    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
+        return column.to_pylist()
+    return [None if cell is None else shortened(cell) for cell in column.to_pylist()]
+
+
+def _placed(
+    picture: Pillow.Image, kind: str, grid: Grid, extent: Grid, **options: Any
+) -> dict[str, Any]:
+    picture.save(stored := io.BytesIO(), kind, **options)
+    source = f"data:image/{kind};base64,{base64.b64encode(stored.getvalue()).decode()}"
+    return {"box": page_box(grid.bounds, extent), "source": source}
+
+
+def spread_squares(
+    trees_in: Mapping[tuple[int, int], int], may_touch: bool
+) -> Iterator[tuple[int, int]]:
+    """The fullest square, then always the one farthest from those before.
+
+    Squares with under half the usual number of trees, such as slivers on the edge, come last.
+    """
+    squares = sorted(trees_in)
+    if not squares:
+        return
+    places, counts = np.array(squares), np.array([trees_in[square] for square in squares])
+    is_full = counts >= np.median(counts) / 2
+    distances, pick = np.full(len(squares), np.inf), int(counts.argmax())
+    while True:
+        yield squares[pick]
+        distances = np.minimum(distances, np.hypot(*(places - places[pick]).T))
+        distances[distances < (1 if may_touch else 2)] = 0
+        if not distances.any():
+            return
+        full_and_left = distances * is_full
+        pick = int((full_and_left if full_and_left.any() else distances).argmax())
 
 
 class View(NamedTuple):
@@ -43,7 +146,7 @@ def window_side(backdrops: Backdrops) -> float:
 
 
 @dataclass(frozen=True)
-class Mapper:
+class MapViews:
     """`layers` has the crowns, and perhaps valley crowns and stands. `top_m` ends the ramp."""
 
     backdrops: Backdrops
@@ -52,7 +155,7 @@ class Mapper:
     # The ends of each step's ramp, which its first picture settles for all.
     step_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
 
-    def views(self, census: Census) -> list[View]:
+    def views(self, census: TreeCounts) -> list[View]:
         """The first covers the whole survey. Any others are windows."""
         extent, stands = self.backdrops.extent, self._stands()
         trees = {name: layer for name, layer in self.layers.items() if name != "stands"}
@@ -74,7 +177,7 @@ class Mapper:
                 break
         return views
 
-    def _is_scattered(self, census: Census) -> bool:
+    def _is_scattered(self, census: TreeCounts) -> bool:
         """A few plots far apart, which would be specks on one map."""
         extent = self.backdrops.extent
         side_cells = window_side(self.backdrops) * extent.frame.metres_per_unit / extent.cell_m
@@ -95,21 +198,21 @@ class Mapper:
     def _view(self, name: str, bounds: Bounds, side: int, tables: Mapping[str, pa.Table]) -> View:
         extent = self.backdrops.extent
         content: dict[str, Any] = {
-            layer: packing.pack_features(table, extent) for layer, table in tables.items()
+            layer: pack_features(table, extent) for layer, table in tables.items()
         }
         if (chm := self.backdrops.chm(bounds, side)) is not None:
-            content["chm"] = packing.pack_chm(chm, self.top_m, extent)
+            content["chm"] = pack_chm(chm, self.top_m, extent)
         # A mosaic with no overviews would be decoded whole, so heights alone give the overview.
         if "crowns" in tables or chm is None:
             image = self.backdrops.image(bounds, side)
-            content |= {} if image is None else {"image": packing.pack_image(image, extent)}
+            content |= {} if image is None else {"image": pack_image(image, extent)}
         for step in self.backdrops.steps if "crowns" in tables else ():
             grid = self.backdrops.step(step, bounds, min(side, _WINDOW_SIDE))
             low, high = self.step_ranges.setdefault(step, value_range(grid.values))
             shifted = grid.with_values(grid.values - low)
-            content[f"step-{step}"] = packing.pack_chm(shifted, high - low, extent)
+            content[f"step-{step}"] = pack_chm(shifted, high - low, extent)
         trees = len(tables.get("crowns", ()))
-        return View(name, packing.page_box(bounds, extent), trees, packing.as_text(content))
+        return View(name, page_box(bounds, extent), trees, as_text(content))
 
     def _stands(self) -> dict[str, pa.Table]:
         """All of them if they fit, as they are or simplified to the overview's pixels."""
@@ -123,7 +226,7 @@ class Mapper:
             simple = table.drop_columns("geometry").append_column(
                 "geometry", pa.array(shapely.to_wkb(shapes), pa.binary())
             )
-            if len(packing.as_text(packing.pack_features(simple, extent))) <= _MOST_STAND_BYTES:
+            if len(as_text(pack_features(simple, extent))) <= _MOST_STAND_BYTES:
                 return {"stands": simple}
         return {}
 

@@ -1,34 +1,142 @@
-"""From an output folder to its report."""
+"""From an output folder to its report: the figures, the tables and the page."""
 
 import base64
 import hashlib
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PureWindowsPath
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
-from canopy import __version__
+from canopy import __version__, drawing
 from canopy.coordinates.crs import describe
 from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.drawing import pictures, side_view
-from canopy.evaluation import accuracy_record
-from canopy.evaluation.accuracy_tables import accuracy_tables
+from canopy.evaluation import accuracy_tables as accuracy_record
+from canopy.evaluation.accuracy_tables import Table, accuracy_tables
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.mapping.input_guard import refuse_to_lose
-from canopy.report import sections
-from canopy.report.census import take_census
-from canopy.report.map_views import Mapper, window_side
-from canopy.results.backdrops import open_backdrops
-from canopy.results.columns import COLUMNS
-from canopy.results.folder import files_of, read_run, trees_file
+from canopy.mapping.input_guard import check_overwrite
+from canopy.report.census import TreeCounts, count_trees
+from canopy.report.map_views import MapViews, shortened, window_side
+from canopy.results.folder import COLUMNS, files_of, read_run, trees_file
 from canopy.results.reader import Layer, open_layers, result_layers
+from canopy.results.tree_map import open_backdrops
+
+_MOST_ROWS, _MOST_COLUMNS, _MOST_NAMES = 200, 30, 12
+_LONGEST_CELL = 80
+# Okabe and Ito's colours and three more, which stay apart for colour-blind readers.
+_SPECIES_COLOURS = (
+    *("#e69f00", "#56b4e9", "#cc79a7", "#f0e442", "#d55e00"),
+    *("#0072b2", "#009e73", "#aa4499", "#882255", "#88ffdd"),
+)
+OTHER_COLOUR = "#b8b8b8"
 
 _SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "map.js")
 _MEASUREMENTS = ("tree_id", "x", "y", "height_m", "crown_area_m2")
 _MOST_PICTURE_BYTES = 1_000_000
+
+
+class Species(NamedTuple):
+    name: str
+    trees: int
+    percent: float
+    colour: str
+
+
+def headline(census: TreeCounts, understorey_count: int | None) -> list[tuple[str, str]]:
+    """Each figure with its label."""
+    figures = [(f"{census.trees:,}", "tree" if census.trees == 1 else "trees")]
+    if understorey_count is not None:
+        figures.append((f"{understorey_count:,}", "more in the understorey"))
+    if len(census.heights):
+        figures.append((f"{census.heights.quantile_m(0.5):.1f} m", "median height"))
+        figures.append((f"{census.heights.quantile_m(1):.1f} m", "tallest"))
+    if len(census.diameters):
+        area_m2 = census.crown_area_m2
+        area = f"{area_m2 / 1e4:,.1f} ha" if area_m2 >= 1e4 else f"{area_m2:,.0f} m\u00b2"
+        figures.append((f"{census.diameters.quantile_m(0.5):.1f} m", "median crown diameter"))
+        figures.append((area, "under crowns"))
+    return figures
+
+
+def species_shares(census: TreeCounts) -> list[Species]:
+    """The commonest first. Shares are of all trees, named or not."""
+    ranked = sorted(census.species.items(), key=lambda item: (-item[1], item[0]))[:_MOST_ROWS]
+    colours = iter(_SPECIES_COLOURS)
+    return [
+        Species(
+            shortened(name),
+            trees,
+            100 * trees / census.trees,
+            OTHER_COLOUR if name == "unclassified" else next(colours, OTHER_COLOUR),
+        )
+        for name, trees in ranked
+    ]
+
+
+def stands_table(stands: Layer) -> Table:
+    first = next(stands.batches(stands.columns[:_MOST_COLUMNS], geometry=False))[:_MOST_ROWS]
+    title = f"{stands.rows:,} stand{'s' * (stands.rows != 1)}"
+    if stands.rows > len(first):
+        title = f"The first {len(first)} of {title}"
+    rows = [[_cell(value) for value in row.values()] for row in first.to_pylist()]
+    return Table(title, [_cell(name).replace("_", " ") for name in first.column_names], rows)
+
+
+def input_names(run: Mapping[str, Any], most: int = _MOST_NAMES) -> dict[str, str]:
+    """Names without their folders, which are nobody's business when the report is passed on."""
+    named = {}
+    for kind, paths in run["inputs"].items():
+        names = [PureWindowsPath(path).name for path in paths[:most]]  # splits at / too
+        if names:
+            more = len(paths) - len(names)
+            named[kind] = ", ".join(names) + f" and {more:,} more" * bool(more)
+    return named
+
+
+def record_tables(run: Mapping[str, Any]) -> list[Table]:
+    parts = {
+        "Inputs": input_names(run),
+        "Settings": run["settings"],
+        "Chosen from the data": run["chosen"],
+        "Counts": run.get("counts", {}),
+        "Seconds": run["timings_s"],
+    }
+    return [
+        Table(title, [], list(_flattened(part))[:_MOST_ROWS])
+        for title, part in parts.items()
+        if part
+    ]
+
+
+def warnings_of(run: Mapping[str, Any]) -> list[str]:
+    messages = [shortened(message, 1000) for message in run["warnings"][:_MOST_ROWS]]
+    more = len(run["warnings"]) - len(messages)
+    return messages + [f"run.json holds {more:,} more."] * bool(more)
+
+
+def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
+    for name, value in values.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield [f"{prefix}{name}", shortened(_setting(value))]
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.6g}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.2f}" if abs(value) < 100 else f"{value:,.0f}"
+    return "-" if value is None else shortened(value, _LONGEST_CELL)
 
 
 def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bool = False) -> Path:
@@ -60,10 +168,10 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     path = folder / "report.html" if out is None else Path(out)
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path} is not the name of an .html file. Give -o one that is.")
-    refuse_to_lose([path], files_of(folder, run), overwrite)
+    check_overwrite([path], files_of(folder, run), overwrite)
     with deferred_warnings() as messages:
         content = _content(folder, run)
-        page = _render(warnings=sections.warnings_of(run) + messages, **content)
+        page = _render(warnings=warnings_of(run) + messages, **content)
     with atomic_write(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return path
@@ -71,17 +179,17 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
 
 def _content(folder: Path, run: dict[str, Any]) -> dict[str, Any]:
     layers, backdrops = _layers(folder, run), open_backdrops(folder, run)
-    extent, census = backdrops.extent, take_census(layers["crowns"], window_side(backdrops))
-    top_m = pictures.round_top_m(census.heights.quantile_m(0.99) if len(census.heights) else 0)
+    extent, census = backdrops.extent, count_trees(layers["crowns"], window_side(backdrops))
+    top_m = drawing.round_top_m(census.heights.quantile_m(0.99) if len(census.heights) else 0)
     below = layers.pop("understorey", None)
-    mapper = Mapper(backdrops, layers, top_m)
+    mapper = MapViews(backdrops, layers, top_m)
     views = mapper.views(census)
-    species = sections.species_shares(census)
+    species = species_shares(census)
     return {
         "title": folder.resolve().name,
-        "inputs": sections.input_names(run, most=1),
+        "inputs": input_names(run, most=1),
         "crs": describe(extent.frame).rpartition(", ")[0],
-        "headline": sections.headline(census, below.rows if below else None),
+        "headline": headline(census, below.rows if below else None),
         "census": census,
         "views": views,
         "top_m": top_m,
@@ -91,13 +199,13 @@ def _content(folder: Path, run: dict[str, Any]) -> dict[str, Any]:
             "metresPerUnit": extent.frame.metres_per_unit,
             "speciesColours": [[one.name, one.colour] for one in species],
             "labels": {name: column.title for name, column in COLUMNS.items()},
-            "otherColour": sections.OTHER_COLOUR,
+            "otherColour": OTHER_COLOUR,
         },
         "species": species,
-        "side_view": _picture(folder / side_view.NAME) if below else None,
-        "stands": sections.stands_table(layers["stands"]) if "stands" in layers else None,
+        "side_view": _picture(folder / drawing.NAME) if below else None,
+        "stands": stands_table(layers["stands"]) if "stands" in layers else None,
         "accuracy": _accuracy(folder) if _is_current(folder / "accuracy.json", run) else None,
-        "records": sections.record_tables(run),
+        "records": record_tables(run),
     }
 
 
@@ -172,7 +280,7 @@ def _render(**content: Any) -> str:
     return templates.get_template("page.html").render(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        ramp=pictures.HEIGHT_COLOURS,
+        ramp=drawing.HEIGHT_COLOURS,
         version=__version__,
         **content,
     )

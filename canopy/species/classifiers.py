@@ -14,7 +14,7 @@ from sklearn.model_selection import GroupKFold
 from canopy.core.errors import InputError
 from canopy.core.likelihood import GaussianClass, fit_class
 from canopy.core.options import Options, option
-from canopy.core.plot_groups import group_into_plots, square_blocks
+from canopy.core.tree_set import group_into_plots, square_blocks
 from canopy.species.signatures import Signature
 
 FOLDS = 5

@@ -13,7 +13,7 @@ from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.io.vector.layers import write_layer
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, in_frame, layer_of, name_of, read_rows
 from canopy.species.classifiers import UNCLASSIFIED, Features
 from canopy.species.crown_features import read_features
@@ -88,7 +88,7 @@ def predict_species(
     order = trained.band_order(images.bands, str(images.paths[0]))
     chms = open_chms(chm, crs) if chm and trained.uses_heights else None
     if out is not None:  # It may be the crowns' own file, whose rows and layers are all kept.
-        refuse_to_lose(
+        check_overwrite(
             [Path(out)], [model, *images.paths, *(chms.paths if chms else ())], overwrite
         )
     rows = read_rows(crowns, "crown layer")

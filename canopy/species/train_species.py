@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from canopy.core.errors import InputError, deferred_warnings, suggest, warn
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, labels_in, name_of, read_layer
 from canopy.species.classifiers import (
     Discriminant,
@@ -99,7 +99,7 @@ def train_species(
     path = name_of(crowns, "crown layer")
     images = open_images(image, bands, crs, all_bands=classifier != "leckie")
     chms = open_chms(chm, crs) if chm else None
-    refuse_to_lose([Path(out)], [path, *images.paths, *(chms.paths if chms else ())], overwrite)
+    check_overwrite([Path(out)], [path, *images.paths, *(chms.paths if chms else ())], overwrite)
     layer, frame = read_layer(crowns, images.frame, "crown layer")
     layer = layer[_column(layer, label, path) != ""]
     species, shapes = _column(layer, label, path), layer.geometry.to_numpy()

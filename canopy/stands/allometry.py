@@ -1,20 +1,41 @@
-"""Stem diameter and biomass from power laws."""
+"""Stem diameter and biomass from power laws: named, given by species, or refitted to stems."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
+from geopandas import GeoDataFrame
 from pandas import DataFrame
 
-from canopy.core.errors import InputError, warn
-from canopy.inventory.named_equations import DEFAULTS, ERRORS, Coefficients, LogError
+from canopy.core.errors import InputError, suggest, warn
+from canopy.core.grid import Frame
+from canopy.evaluation.matching import match_stems
+from canopy.inventory.tree_metrics import (
+    DEFAULTS,
+    ERRORS,
+    NAMED,
+    Coefficients,
+    LogError,
+    fit_diameter,
+    stem_metrics,
+)
+from canopy.mapping.user_trees import name_of, read_layer, tree_set_of
+from canopy.tables import find_column, number_column, read_table
 
 # The columns that the exponents b, c and d apply to, and how many coefficients may be given.
 _PREDICTORS = ("height_m", "crown_diameter_m", "dbh_cm")
 COEFFICIENT_COUNTS = {"dbh": (3,), "biomass": (3, 4)}
 _COLUMNS = {"dbh": "dbh_cm", "biomass": "biomass_kg"}
 _LARGEST_EXPONENT = 10
+
+_CM_PER = {"_cm": 1.0, "_mm": 0.1, "_m": 100.0, "_in": 2.54, "": 1.0}
+_NAMES = {name + unit: cm for name in ("dbh", "stem_diameter") for unit, cm in _CM_PER.items()}
+_UNITS = "If they are not centimetres, name the column dbh_mm, dbh_m or dbh_in."
+_LEAST_STEMS, _PLOT_M, _THICKEST_CM = 10, 30.0, 1200.0
+# How many times off the usual equation diameters may run.
+_DOUBTFUL_RATIO, _ABSURD_RATIO = 2.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -87,3 +108,110 @@ def _evaluate(trees: DataFrame, equation: Equation, quantity: str) -> np.ndarray
             )
         values *= trees[name].to_numpy(float) ** exponents
     return values
+
+
+def read_equations(
+    general: dict[str, Sequence[float] | str | None], path: Path | None, trees: DataFrame
+) -> dict[str, Equation]:
+    """`general` has `dbh` and `biomass` for all trees, and `path` those of some species."""
+    listed = {} if path is None else _by_species(path, trees)
+    return {
+        quantity: replace(_general(quantity, given), by_species=listed.get(quantity, {}))
+        for quantity, given in general.items()
+    }
+
+
+def _general(quantity: str, given: Sequence[float] | str | None) -> Equation:
+    if given is None:
+        return Equation()
+    if not isinstance(given, str):
+        return Equation(checked_coefficients(given, quantity, f"--{quantity}"))
+    if (name := given.strip().lower()) not in NAMED[quantity]:
+        raise InputError(
+            f"--{quantity} {given} is not numbers, nor a known equation. Give its coefficients, "
+            f"or one of {', '.join(NAMED[quantity])}."
+        )
+    return Equation(NAMED[quantity][name], error=ERRORS[name])
+
+
+def _by_species(path: Path, trees: DataFrame) -> dict[str, dict[str, Coefficients]]:
+    if "species" not in trees:
+        raise InputError(
+            f"{path} gives equations by species, and the trees have none. Pass --species, "
+            "or give one equation for all with --dbh and --biomass."
+        )
+    table = read_table(path)
+    column = find_column(table.columns, ["species"])
+    quantities = [name for name in COEFFICIENT_COUNTS if find_column(table.columns, [f"{name}_a"])]
+    if column is None or not quantities:
+        raise InputError(
+            f"{path} needs the column species, and dbh_a, dbh_b, dbh_c or biomass_a, biomass_b, "
+            f"biomass_c. It has {', '.join(map(str, table.columns[:12]))}."
+        )
+    names = [species_key(name) for name in table[column].astype("string").fillna("")]
+    _check_names(path, names, sorted(map(species_key, trees["species"].dropna().unique())))
+    return {quantity: _coefficients(table, names, quantity, path) for quantity in quantities}
+
+
+def _check_names(path: Path, names: list[str], mapped: list[str]) -> None:
+    if not names or "" in names:
+        raise InputError(f"{path} has no rows, or a row with no species. Name one in each row.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{path} has two rows for '{repeated[0]}'. Keep one.")
+    unmapped = [name for name in names if name not in mapped]
+    unlisted = [name for name in mapped if name not in names]
+    if unmapped and unlisted:
+        warn(f"{path} lists '{unmapped[0]}', which no tree is. {suggest(unmapped[0], unlisted)}")
+
+
+def _coefficients(
+    table: DataFrame, names: list[str], quantity: str, path: Path
+) -> dict[str, Coefficients]:
+    """A row that leaves all of an equation's cells empty has no such equation."""
+    columns = [number_column(table, [f"{quantity}_{letter}"], path) for letter in "abc"]
+    if quantity == "biomass" and find_column(table.columns, ["biomass_d"]):
+        columns.append(np.nan_to_num(number_column(table, ["biomass_d"], path)))
+    return {
+        name: checked_coefficients(row.tolist(), quantity, f"{path}: {quantity} of '{name}'")
+        for name, row in zip(names, np.column_stack(columns), strict=True)
+        if not np.isnan(row[:3]).all()
+    }
+
+
+def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, frame: Frame) -> Equation:
+    """Stems pair with trees as in `canopy evaluate`."""
+    path, features = name_of(source, "stems"), read_layer(source, frame, "stems")[0]
+    features = features.explode(ignore_index=True)
+    stems, dbh_cm = tree_set_of(features, frame, path), _diameters_cm(features, path)
+    xy = trees[["x", "y"]].to_numpy() * frame.metres_per_unit
+    height_m, width_m = trees[["height_m", "crown_diameter_m"]].to_numpy().T
+    pairs = match_stems(stems.xy, xy, stems.height_m, height_m)
+    is_usable = np.isfinite(dbh_cm[pairs.reference])
+    is_usable &= np.isfinite(height_m[pairs.predicted]) | np.isnan(height_m).all()
+    taped, mapped, _ = pairs.select(is_usable)
+    if len(taped) < _LEAST_STEMS:
+        raise InputError(
+            f"Only {len(taped)} of the {len(stems):,} stems of {path} have a diameter and match a "
+            f"mapped tree, and a fit needs {_LEAST_STEMS}. Check their CRS, or give --dbh instead."
+        )
+    sizes = height_m[mapped], width_m[mapped]
+    ratio = np.median(dbh_cm[taped] / stem_metrics(*sizes)["dbh_cm"])
+    doubt = f"The diameters of {path} are {ratio:.2g} times the usual for such trees. {_UNITS}"
+    if max(ratio, 1 / ratio) > _ABSURD_RATIO:
+        raise InputError(doubt)
+    if max(ratio, 1 / ratio) > _DOUBTFUL_RATIO:
+        warn(doubt)
+    plots = (xy[mapped] // _PLOT_M) @ [1, 1j]
+    coefficients, error = fit_diameter(*sizes, dbh_cm[taped], plots)
+    return Equation(coefficients, error=error, stem_count=len(taped))
+
+
+def _diameters_cm(features: GeoDataFrame, path: Path) -> np.ndarray:
+    """Zero and negative values are the usual marks for "not measured"."""
+    name = next((name for name in _NAMES if find_column(features.columns, [name])), "dbh_cm")
+    dbh_cm = number_column(features, [name], path) * _NAMES[name]
+    if (dbh_cm > _THICKEST_CM).any():
+        raise InputError(
+            f"{path} has a stem of {np.nanmax(dbh_cm):g} cm. Leave unmeasured ones empty. {_UNITS}"
+        )
+    return np.where(dbh_cm > 0, dbh_cm, np.nan)

@@ -13,26 +13,30 @@ from canopy.core.grid import Frame, Grid
 from canopy.core.trees import TreeTable
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.inventory.named_equations import DEFAULTS, LogError
+from canopy.inventory.tree_metrics import DEFAULTS, LogError
 from canopy.io.vector.arrow import as_points
 from canopy.io.vector.features import in_map_units
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import checked_layer, name_of
 from canopy.results.folder import files_of, read_run
-from canopy.results.tree_table import has_metrics, read_trees, read_understorey
-from canopy.stands import stand_rasters
-from canopy.stands.allometry import Equation, total_errors, with_allometry
-from canopy.stands.equations import read_equations
+from canopy.results.reader import has_metrics, read_trees, read_understorey
+from canopy.stands import stand_summary
+from canopy.stands.allometry import (
+    Equation,
+    read_equations,
+    refit_diameter,
+    total_errors,
+    with_allometry,
+)
 from canopy.stands.mapped_land import MappedLand
 from canopy.stands.stand_polygons import outline_stands, read_polygons, regrouped, with_columns
 from canopy.stands.stand_summary import M2_PER_HA, summarise, trees_in
-from canopy.stands.taped_stems import refitted
 from canopy.survey.staged_run import Progress
 from canopy.tables import append_csv
 
 LAYERS_NAME = "stands.gpkg"
-_NAMES = (LAYERS_NAME, "stands.csv", "stems.csv", *stand_rasters.NAMES)
+_NAMES = (LAYERS_NAME, "stands.csv", "stems.csv", *stand_summary.NAMES)
 
 
 def map_stands(
@@ -107,7 +111,7 @@ def map_stands(
         inputs = [named, table, *files_of(folder, run)]
         inputs += [own if isinstance(own, Path) else None]
         inputs += [name_of(taped, "stems") if isinstance(taped, Path) else None]
-        refuse_to_lose([target / name for name in _NAMES], inputs, overwrite)
+        check_overwrite([target / name for name in _NAMES], inputs, overwrite)
         trees, frame = read_trees(folder, named), land.grid.frame
         if own is None and trees.empty:
             raise InputError(
@@ -125,14 +129,14 @@ def map_stands(
         lattice = Grid.covering(land.grid.bounds, cell_size_m, frame)
         with atomic_write(target / LAYERS_NAME) as draft:
             shapes = features.geometry.to_numpy()
-            cells, gaps_m2, areas_m2 = stand_rasters.survey_cover(
+            cells, gaps_m2, areas_m2 = stand_summary.survey_cover(
                 land, lattice, gap_width_m, shapes, draft.parent, lambda done: report("write", done)
             )
             if not len(cells):
                 raise InputError(f"{folder} holds no surveyed land. Check the inputs of its run.")
             rows, cols = lattice.cells_at(x, y)
             tree_cells = cells.find(rows + lattice.first_row, cols + lattice.first_col)
-            stand_rasters.write_cell_rasters(land, lattice, cells, tree_cells, draft.parent)
+            stand_summary.write_cell_rasters(land, lattice, cells, tree_cells, draft.parent)
             if own is None:
                 least_m2 = min_area_ha and min_area_ha * M2_PER_HA
                 numbers = regrouped(cells, trees[:crown_count], tree_cells[:crown_count], least_m2)
@@ -168,7 +172,7 @@ def _equations(
     equations = read_equations(general, table, trees)
     if taped is not None:
         by_species = equations["dbh"].by_species
-        equations["dbh"] = replace(refitted(taped, trees, frame), by_species=by_species)
+        equations["dbh"] = replace(refit_diameter(taped, trees, frame), by_species=by_species)
     return equations
 
 

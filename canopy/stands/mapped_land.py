@@ -1,4 +1,4 @@
-"""The land that a run mapped, and its cover, read back a tile at a time."""
+"""The land that a run mapped, with its canopy closure and gaps, read back a tile at a time."""
 
 import math
 from collections.abc import Iterator
@@ -20,13 +20,45 @@ from canopy.files.paths import split_layer
 from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_images
-from canopy.mapping.user_masks import Mask, open_mask
+from canopy.kernels.regions import nearest_cells
+from canopy.mapping.inputs import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
 from canopy.results.folder import raster_file
-from canopy.stands.canopy_cover import Cover, find_cover
 
 _COVER_CELL_M = 0.5
 _TILE_M = 400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Cover:
+    """Which cells were surveyed, the share of each under crowns, and which lie in a gap."""
+
+    grid: Grid
+    surveyed: np.ndarray
+    crowned: np.ndarray
+    gaps: np.ndarray
+
+    def on(self, grid: Grid) -> "Cover":
+        part = grid.slices_in(self.grid)
+        return Cover(grid, self.surveyed[part], self.crowned[part], self.gaps[part])
+
+    def areas_m2(self, zones: np.ndarray, count: int) -> np.ndarray:
+        """Rows of surveyed, crown and gap area for the zones 0 to `count - 1`."""
+        layers = self.surveyed, self.crowned, self.gaps
+        cells = [np.bincount(zones.ravel(), layer.ravel(), count) for layer in layers]
+        return np.column_stack(cells) * self.grid.cell_m**2
+
+
+def find_cover(grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_m: float) -> Cover:
+    """A gap is surveyed ground with no crown, in which a circle of `gap_width_m` fits.
+
+    The result holds as far as `gap_width_m` and two cells from the grid's edge.
+    """
+    is_open = surveyed & (crowned < 0.5)
+    radius_cells = gap_width_m / 2 / grid.cell_m
+    centres = nearest_cells(~is_open)[1] > radius_cells
+    gaps = nearest_cells(centres)[1] <= radius_cells
+    return Cover(grid, surveyed, crowned * surveyed, gaps)
 
 
 @dataclass(frozen=True)

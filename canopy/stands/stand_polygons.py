@@ -1,19 +1,159 @@
-"""The stands' polygons: the user's own, or cells regrouped."""
+"""The stands' polygons: the user's own, or cells of alike closure, density, height and species."""
 
 from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
+from scipy import sparse
 
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.io.vector.features import in_metres, read_vector
-from canopy.stands.regroup_cells import Cells, regroup
+
+# The differences that, alone, keep two stands apart.
+_CLOSURE_STEP = 0.2
+_DENSITY_STEP = np.log(2)
+_HEIGHT_STEP_M = 5.0
+_SPECIES_STEP = 0.35
+# Added before taking logarithms, so that one tree more or less on open land is no difference.
+_FEW_STEMS_PER_M2 = 50 / 10_000
+
+# Unless the user names a least area, a patch may be smaller the more it stands out.
+_USUAL_LEAST_M2, _MOST_STEPS = 5000.0, 2.5
+
+_AREA, _CROWN_AREA, _STEMS, _MEASURED, _HEIGHT_SUM, _FIRST_SPECIES = range(6)
 
 _RESERVED = ("fid", "geom")
+
+
+# Regroup cells of alike closure, stem density, height and species into stands.
+# Neighbours merge in order of their difference for each metre of shared border, as in the
+# Mumford-Shah model, which keeps stands compact without blurring their edges.
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The surveyed squares of a lattice, in any order, with their surveyed and crown areas."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    surveyed_m2: np.ndarray
+    crown_m2: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def find(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The index of each lattice row and column, or -1 where nothing was surveyed."""
+        keys, wanted = _keys(self.rows, self.cols), _keys(rows, cols)
+        order = np.argsort(keys)
+        found = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+        return np.where(keys[found] == wanted, found, -1)
+
+
+def regroup(
+    cells: Cells,
+    tree_cells: np.ndarray,
+    heights_m: np.ndarray,
+    species: np.ndarray,
+    least_m2: float | None,
+) -> np.ndarray:
+    """Each cell's stand, from 0 in reading order. Only an island can be under `least_m2`.
+
+    Each tree has the index of its cell, a height or NaN, and a species number or -1.
+    """
+    order = np.lexsort((cells.cols, cells.rows))
+    totals = _totals(cells, tree_cells, heights_m, species)[order]
+    stands = np.argsort(order)
+    pairs = stands[_neighbours(cells)]
+    borders = np.ones(pairs.shape[1])
+    while True:
+        pairs, borders = _distinct(pairs, borders, len(totals))
+        kept, absorbed = _next_merges(totals, pairs, borders, least_m2)
+        if not len(kept):
+            return stands
+        stays = np.ones(len(totals), np.bool_)
+        stays[absorbed] = False
+        new = np.cumsum(stays) - 1
+        new[absorbed] = new[kept]
+        totals[kept] += totals[absorbed]
+        totals, pairs, stands = totals[stays], new[pairs], new[stands]
+
+
+def _keys(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    return (rows.astype(np.int64) << 32) + cols
+
+
+def _totals(
+    cells: Cells, tree_cells: np.ndarray, heights_m: np.ndarray, species: np.ndarray
+) -> np.ndarray:
+    """A row a cell of quantities that add up when cells merge."""
+    totals = np.zeros((len(cells), _FIRST_SPECIES + species.max(initial=-1) + 1))
+    totals[:, _AREA], totals[:, _CROWN_AREA] = cells.surveyed_m2, cells.crown_m2
+    by_tree = {_STEMS: None, _MEASURED: ~np.isnan(heights_m), _HEIGHT_SUM: np.nan_to_num(heights_m)}
+    for column, weights in by_tree.items():
+        totals[:, column] = np.bincount(tree_cells, weights, len(cells))
+    named = species >= 0
+    np.add.at(totals, (tree_cells[named], _FIRST_SPECIES + species[named]), 1)
+    return totals
+
+
+def _neighbours(cells: Cells) -> np.ndarray:
+    east, south = cells.find(cells.rows, cells.cols + 1), cells.find(cells.rows + 1, cells.cols)
+    pairs = np.array([np.tile(np.arange(len(cells)), 2), np.concatenate([east, south])])
+    return pairs[:, pairs[1] >= 0]
+
+
+def _distinct(pairs: np.ndarray, borders: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair of different stands once, the earlier first, with its whole border."""
+    apart = pairs[0] != pairs[1]
+    first, second = np.sort(pairs[:, apart], axis=0)
+    summed = sparse.csr_array((borders[apart], (first, second)), (count, count)).tocoo()
+    return np.array([summed.row, summed.col], np.int64), summed.data
+
+
+def _next_merges(
+    totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray, least_m2: float | None
+) -> np.ndarray:
+    """The pairs that may merge and that are each other's cheapest choice."""
+    one, other = totals[pairs]
+    areas = np.array([one[:, _AREA], other[:, _AREA]])
+    difference = _squared_difference(one, other)
+    by_contrast_m2 = _USUAL_LEAST_M2 / np.sqrt(difference).clip(1, _MOST_STEPS)
+    is_small = areas.min(axis=0) < (by_contrast_m2 if least_m2 is None else least_m2)
+    allowed = np.flatnonzero((difference < 1) | is_small)
+    costs = (difference + 0.01) * areas.prod(axis=0) / areas.sum(axis=0) / borders
+    # Equal costs, as on open land, are shuffled: in order, only one pair a round would merge.
+    shuffle = np.random.default_rng(0).random(len(allowed))
+    ranked = pairs[:, allowed[np.lexsort((shuffle, costs[allowed]))]]
+    ranks = np.arange(ranked.shape[1])
+    best = np.full(len(totals), len(ranks))
+    np.minimum.at(best, ranked.ravel(), np.tile(ranks, 2))
+    return ranked[:, (best[ranked] == ranks).all(axis=0)]
+
+
+def _squared_difference(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """In steps. Height and species count only where both sides have them."""
+    steps = np.nan_to_num(_description(one) - _description(other))
+    species = np.abs(steps[:, 3:]).sum(axis=1) / 2
+    return (steps[:, :3] ** 2).sum(axis=1) + species**2
+
+
+def _description(totals: np.ndarray) -> np.ndarray:
+    area, species = totals[:, _AREA], totals[:, _FIRST_SPECIES:]
+    with np.errstate(invalid="ignore"):
+        return np.column_stack(
+            [
+                totals[:, _CROWN_AREA] / area / _CLOSURE_STEP,
+                np.log(totals[:, _STEMS] / area + _FEW_STEMS_PER_M2) / _DENSITY_STEP,
+                totals[:, _HEIGHT_SUM] / totals[:, _MEASURED] / _HEIGHT_STEP_M,
+                species / species.sum(axis=1, keepdims=True) / _SPECIES_STEP,
+            ]
+        )
 
 
 def read_polygons(source: Path | GeoDataFrame, mapped: Grid) -> GeoDataFrame:

@@ -14,8 +14,8 @@ import numpy as np
 
 from canopy import __version__
 from canopy.core.errors import CanopyError, CanopyWarning, InputError
-from canopy.kernels.byte_planes import to_planes
 from canopy.kernels.runtime import available_cores, limited_threads
+from canopy.survey.store import to_planes
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,11 +41,9 @@ def checked_task() -> Callable[[bytes, bytes], None]:
 
         worker = f"The worker {get_worker().address}"
         try:
-            from canopy.survey import worker_pool
-
-            if worker_pool.__version__ != version:
-                raise ImportError(f"it has {worker_pool.__version__}")
-            worker_pool.check_worker_and_run(worker, work, item)
+            if __version__ != version:
+                raise ImportError(f"it has {__version__}")
+            check_worker_and_run(worker, work, item)
         except ImportError as error:
             raise ImportError(
                 f"{worker} does not have Canopy {version} ({error}). Start it from the same "

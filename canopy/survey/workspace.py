@@ -15,7 +15,7 @@ from typing import Any
 import locket
 
 from canopy.core.errors import FileInUseError, InputError
-from canopy.core.nested_tables import flattened
+from canopy.core.options import flattened
 from canopy.files.atomic import atomic_write, reporting_file_in_use
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer

@@ -8,7 +8,7 @@ import shapely
 
 from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Method
-from canopy.drawing.pictures import height_indices, height_palette, image_colours, top_height_m
+from canopy.drawing import height_indices, height_palette, image_colours, top_height_m
 from canopy.evaluation.match_map import outer_rings
 from canopy.files.atomic import atomic_write
 from canopy.mapping.measure_trees import outline_crowns

@@ -10,17 +10,17 @@ import tomli_w
 
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.method import Method
-from canopy.evaluation.reference_doubts import doubt_reference
+from canopy.evaluation.evaluate import warn_if_reference_faulty
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.lidar.crowns.crown_size import CrownSizeModel
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.lidar.crown_size import CrownSizeModel
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.job import Job
 from canopy.mapping.method_names import method_class
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import Settings, load_settings
-from canopy.mapping.stages.clean_returns import READING_SHARES
+from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
@@ -78,7 +78,7 @@ def calibrate(
         job, changes = Job.open(request), request.changes
         start = job.settings
         layers = [name_of(layer, "reference") for layer in (reference, area) if layer is not None]
-        refuse_to_lose([out, *pictures], [*job.input_paths, *layers], overwrite)
+        check_overwrite([out, *pictures], [*job.input_paths, *layers], overwrite)
         is_named = changes["method"].get("name", "auto") != "auto"
         rivals = [] if is_named else _rivals(start.preset, request.has)
         trials = plan_trials(start.method, changes["method"], rivals)
@@ -86,7 +86,7 @@ def calibrate(
             run = Run(Path(scratch), pool, _SHARES, progress)
             plots = grid_plots(run, job, reference, area)
             path = name_of(reference, "reference")
-            doubt_reference(plots.reference, plots.found_at_start, path)
+            warn_if_reference_faulty(plots.reference, plots.found_at_start, path)
             with run.stage("search"):
                 result = run_trials(run, plots, trials)
             if result.fitted_f1 == 0:

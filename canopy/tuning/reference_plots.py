@@ -12,12 +12,10 @@ from scipy.spatial import KDTree
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Method, Scene
-from canopy.core.plot_groups import group_into_plots, square_blocks
-from canopy.core.tree_set import TreeSet
-from canopy.evaluation.comparison import MatchRules, compare
-from canopy.evaluation.referenced_area import plot_at, referenced_plots, widen_to_map
-from canopy.evaluation.scored_area import within_area
-from canopy.kernels.zonal import zonal_bbox, zonal_max
+from canopy.core.tree_set import TreeSet, group_into_plots, square_blocks
+from canopy.evaluation.scored_area import plot_at, referenced_plots, widen_to_map, within_area
+from canopy.evaluation.scores import MatchRules, compare
+from canopy.kernels.regions import zonal_bbox, zonal_max
 from canopy.mapping.job import Job
 from canopy.mapping.stages.prepare_survey import Part, Survey, prepare_survey
 from canopy.mapping.user_trees import Layer, name_of, placed_beside, read_tree_set

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from canopy.core.method import Curve, Method
-from canopy.drawing.curves import draw_curve
+from canopy.drawing import draw_curve
 from canopy.tuning.reference_plots import Plots
 from canopy.tuning.score_grid import draw_score_grid
 from canopy.tuning.settings_search import f1

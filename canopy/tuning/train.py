@@ -15,14 +15,14 @@ import shapely
 from canopy import __version__
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.detector.learned_method import LearnedMethod
-from canopy.evaluation.reference_doubts import doubt_reference
+from canopy.evaluation.evaluate import warn_if_reference_faulty
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.job import Job
 from canopy.mapping.request import Paths, Request
-from canopy.mapping.stages.clean_returns import READING_SHARES
+from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of, read_rows
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
@@ -105,12 +105,12 @@ def train(
                 "its settings with `canopy calibrate`."
             )
         layers = [name_of(layer, "reference") for layer in (reference, area) if layer is not None]
-        refuse_to_lose([out, picture], [*job.input_paths, *layers, *_model_of(start)], overwrite)
+        check_overwrite([out, picture], [*job.input_paths, *layers, *_model_of(start)], overwrite)
         with Pool(Path(scratch), workers, None) as pool, using_threads(workers):
             run = Run(Path(scratch), pool, _SHARES, progress)
             plots = grid_plots(run, job, reference, area)
             has_scale, start = start.scale_m is not None, start.fitted(plots.survey.samples)
-            doubt_reference(plots.reference, plots.found_at_start, path)
+            warn_if_reference_faulty(plots.reference, plots.found_at_start, path)
             _doubt_area(plots, reference, area)
             is_held_out = _held_out_groups(plots, seed, path)
             is_taught = ~is_held_out[plots.group_of]

@@ -9,7 +9,7 @@ import numpy as np
 
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.method import Method
-from canopy.lidar.crowns.crown_size import CrownSizeModel, fit_crown_size
+from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.survey.staged_run import Run
 from canopy.tuning.reference_plots import FOLDS, Plots
 from canopy.tuning.settings_search import best_trial, cross_validated_f1, f1, variants

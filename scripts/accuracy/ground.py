@@ -8,7 +8,7 @@ import numpy as np
 from canopy.core.errors import CanopyWarning
 from canopy.core.points import PointCloud
 from canopy.io.points import read_points
-from canopy.lidar.ground.point_classes import heights_above
+from canopy.lidar.height_models import heights_above
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.mapping.in_memory import find_ground, height_models
 

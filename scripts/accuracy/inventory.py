@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 import canopy
-from canopy.inventory import hidden_tops
-from canopy.inventory.diameter_fit import fit_diameter
-from canopy.inventory.named_equations import ERRORS, NAMED, Coefficients
+from canopy.inventory import understorey as hidden_tops
+from canopy.inventory.tree_metrics import ERRORS, NAMED, Coefficients, fit_diameter
 from scripts.inventory.fit import all_lessons, fitted
 from scripts.inventory.plots import LEAST_STEM_M, SIMULATED, Plot, paired, places, real_plots
 from scripts.simulator.layered import layered_stand, write_points

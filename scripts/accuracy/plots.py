@@ -15,7 +15,7 @@ from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
 from canopy.io.points import read_points
 from canopy.io.raster.mosaic import open_images
-from canopy.kernels.zonal import zonal_bbox
+from canopy.kernels.regions import zonal_bbox
 from canopy.mapping.in_memory import height_models
 
 from .common import PROJECT, data_folder

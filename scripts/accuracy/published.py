@@ -19,7 +19,7 @@ import canopy
 from canopy.core.errors import collecting_warnings
 from canopy.core.method import Scene
 from canopy.detector.tree_cover import TreeCover
-from canopy.evaluation.overlap import find_overlaps, isolated_trees
+from canopy.evaluation.matching import find_overlaps, isolated_trees
 from canopy.mapping.in_memory import crown_table, samples_of, scene_of
 from canopy.mapping.method_names import method_class
 from canopy.mapping.presets import PRESETS

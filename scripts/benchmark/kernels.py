@@ -15,18 +15,15 @@ from scipy import ndimage
 from skimage import measure, morphology, segmentation
 
 from canopy.io.points import read_points
-from canopy.kernels.components import label_patches
-from canopy.kernels.distance import distance_transform
 from canopy.kernels.flood import flood
-from canopy.kernels.gaussian import TRUNCATE_SIGMAS, gaussian
-from canopy.kernels.kriging import krige
+from canopy.kernels.interpolation import krige
 from canopy.kernels.maxima import extended_maxima, reconstruct, regional_maxima, window_maxima
 from canopy.kernels.morphology import opening
 from canopy.kernels.outlines import trace_outlines
-from canopy.kernels.padding import bordered
+from canopy.kernels.regions import bordered, distance_transform, label_patches, zonal_max
 from canopy.kernels.runtime import limited_threads
-from canopy.kernels.zonal import zonal_max
-from canopy.lidar.ground.dem import KRIGING_RADIUS_M, Variogram
+from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
+from canopy.lidar.terrain import KRIGING_RADIUS_M, Variogram
 from canopy.mapping.in_memory import height_models
 from scripts.accuracy.common import PROJECT, print_table
 from scripts.benchmark.timing import best_seconds

@@ -13,7 +13,7 @@ from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image
 from canopy.io.raster.mosaic import read_image
-from canopy.optical.valley import ValleyFollowing
+from canopy.optical.valley_following import ValleyFollowing
 from scripts.accuracy.common import PROJECT, print_table
 from scripts.benchmark.timing import best_seconds
 

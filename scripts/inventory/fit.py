@@ -16,8 +16,8 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import StandardScaler
 
-from canopy.inventory import hidden_tops
-from canopy.inventory.hidden_tops import Judge, Scorer
+from canopy.inventory import understorey as hidden_tops
+from canopy.inventory.understorey import Classifier, Scorer
 from canopy.mapping.stages import find_understorey
 
 from .plots import LEAST_STEM_M, SIMULATED, Plot, misfits, paired, places, real_plots, varied_stands
@@ -34,25 +34,25 @@ class Lesson(NamedTuple):
 
     site: str
     height_m: np.ndarray
-    traits: np.ndarray
+    features: np.ndarray
     misfit: np.ndarray
 
 
 def lesson_of(plot: Plot, **arguments: Any) -> Lesson:
-    """Listens in on a run, so that the traits are exactly those that the scorer will be given."""
-    heard, traits_of = [], find_understorey.traits_of
+    """Listens in on a run, so that the features are exactly those that the scorer will be given."""
+    heard, top_features = [], find_understorey.top_features
 
     def listening(tops: np.ndarray, columns: Any, known: Any) -> np.ndarray:
-        traits = traits_of(tops, columns, known)
-        heard.append(np.column_stack([*columns.xy(tops), columns.height_m[tops], traits]))
-        return traits
+        features = top_features(tops, columns, known)
+        heard.append(np.column_stack([*columns.xy(tops), columns.height_m[tops], features]))
+        return features
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.object(find_understorey, "traits_of", listening),
+        patch.object(find_understorey, "top_features", listening),
         patch.object(hidden_tops, "shipped_scorer") as deaf,
     ):
-        deaf().scores = lambda traits: np.zeros(len(traits))
+        deaf().scores = lambda features: np.zeros(len(features))
         crowns = places(plot.mapped(Path(folder), understorey=True, **arguments).treetops)
     stems, rows = places(plot.stems), np.vstack(heard)
     if plot.site != SIMULATED:
@@ -68,40 +68,40 @@ def all_lessons(**arguments: Any) -> list[Lesson]:
 
 
 def fitted(lessons: Sequence[Lesson]) -> Scorer:
-    sites, height_m, traits, misfit = zip(*lessons, strict=True)
+    sites, height_m, features, misfit = zip(*lessons, strict=True)
     is_real = np.repeat(np.array(sites) != SIMULATED, [*map(len, misfit)])
-    height_m, traits, misfit = map(np.concatenate, (height_m, traits, misfit))
+    height_m, features, misfit = map(np.concatenate, (height_m, features, misfit))
     is_plain = (height_m > _LISTED_FROM_M) & ((misfit < _NEAR_SIMULATED) | (misfit > _NEAR_FIELD))
     is_shown = ~is_real | is_plain
     return Scorer(
-        _stem_judge(traits[is_real], misfit[is_real] < _NEAR_FIELD),
-        _shape_judge(traits[is_shown], misfit[is_shown] < _NEAR_SIMULATED),
+        _stem_classifier(features[is_real], misfit[is_real] < _NEAR_FIELD),
+        _shape_classifier(features[is_shown], misfit[is_shown] < _NEAR_SIMULATED),
     )
 
 
-def _stem_judge(traits: np.ndarray, is_near: np.ndarray) -> Judge:
+def _stem_classifier(features: np.ndarray, is_near: np.ndarray) -> Classifier:
     """Linear, since there are only some hundreds of stems."""
     scaler = StandardScaler()
-    model = LogisticRegression(C=0.02).fit(scaler.fit_transform(traits), is_near)
+    model = LogisticRegression(C=0.02).fit(scaler.fit_transform(features), is_near)
     direct = model.coef_[0] / scaler.scale_
     offset = model.intercept_ - scaler.mean_ @ direct
     return _judge(offset, direct, np.empty((len(direct), 0)), [], [])
 
 
-def _shape_judge(traits: np.ndarray, is_near: np.ndarray) -> Judge:
+def _shape_classifier(features: np.ndarray, is_near: np.ndarray) -> Classifier:
     scaler = StandardScaler()
     steps = {"max_iter": _PASSES, "batch_size": 512, "learning_rate_init": 0.004}
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model = MLPClassifier([_HIDDEN_UNITS], alpha=0.02, random_state=0, **steps)
-        model.fit(scaler.fit_transform(traits), is_near)
+        model.fit(scaler.fit_transform(features), is_near)
     (inner, outer), (biases, offset) = model.coefs_, model.intercepts_
     weights = inner / scaler.scale_[:, None]
     biases = biases - scaler.mean_ @ weights
     return _judge(offset, np.zeros(len(weights)), weights, biases, outer[:, 0])
 
 
-def _judge(*arrays: Any) -> Judge:
-    return Judge.of(dict(zip(Judge._fields, arrays, strict=True)))
+def _judge(*arrays: Any) -> Classifier:
+    return Classifier.of(dict(zip(Classifier._fields, arrays, strict=True)))
 
 
 def save(scorer: Scorer) -> None:

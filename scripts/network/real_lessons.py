@@ -14,7 +14,7 @@ from canopy.core.raster import Band, Image, Raster
 from canopy.detector.image_layers import Tone, mean_exposure
 from canopy.io.points import read_points
 from canopy.io.raster.mosaic import open_images
-from canopy.lidar.ground.dem import surface_at
+from canopy.lidar.terrain import surface_at
 from canopy.mapping.in_memory import height_models
 from canopy.optical import spectra
 from canopy.tuning.learning.lessons import DIRECTIONS, Lesson, Marks, reaches_canopy, returns_under

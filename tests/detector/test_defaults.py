@@ -13,7 +13,7 @@ from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, Raster
 from canopy.evaluation.matching import tally_boxes
 from canopy.io.raster.resample import averaged_onto
-from canopy.kernels.zonal import zonal_count, zonal_max
+from canopy.kernels.regions import zonal_count, zonal_max
 from canopy.mapping.settings import load_settings
 from scripts.accuracy import plots
 from tests.segment.drawn import cells_of, cones, distances_m, tops

@@ -8,8 +8,7 @@ from scipy.ndimage import zoom
 
 from canopy.core.grid import Grid
 from canopy.core.method import Scene
-from canopy.core.point_chm import PointChm
-from canopy.core.raster import Band, Image, Raster
+from canopy.core.raster import Band, Image, PointChm, Raster
 from canopy.detector import crown_maps
 from canopy.detector.apexes import topped_at_apexes
 from canopy.detector.height_layers import HEIGHT_LAYERS

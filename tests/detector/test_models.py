@@ -57,7 +57,7 @@ def test_resuming_notices_another_model_under_the_same_name(savanna, tmp_path, m
 
     given = {"model": write_model(tmp_path / "a.onnx"), "out": tmp_path / "out"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("canopy.mapping.stages.carry_out.stitch", stop)
+        patch.setattr("canopy.mapping.pipeline.stitch", stop)
         canopy.map_trees(savanna, **given)
     write_model(given["model"], -1)
     with pytest.raises(InputError, match=r"a\.onnx has changed"):

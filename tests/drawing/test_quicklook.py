@@ -4,8 +4,7 @@ from PIL import Image as Pillow
 
 from canopy.core.grid import Grid
 from canopy.core.raster import Band, Image, Raster
-from canopy.drawing.pictures import HEIGHT_COLOURS, NO_DATA_COLOUR, image_colours
-from canopy.drawing.quicklook import draw_quicklook
+from canopy.drawing import HEIGHT_COLOURS, NO_DATA_COLOUR, draw_quicklook, image_colours
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -14,8 +14,7 @@ from PIL import Image
 import canopy
 from canopy import CanopyWarning, InputError
 from canopy.cli import main
-from canopy.evaluation.accuracy_record import read_accuracy
-from canopy.evaluation.accuracy_tables import accuracy_tables
+from canopy.evaluation.accuracy_tables import accuracy_tables, read_accuracy
 
 STORED = Path(__file__).parents[1] / "stored"
 

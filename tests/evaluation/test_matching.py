@@ -3,13 +3,15 @@ import pytest
 import shapely
 from scipy.optimize import linear_sum_assignment
 
-from canopy.evaluation.assignment import assign
-from canopy.evaluation.matching import Tally, match_boxes, tally_boxes
-from canopy.evaluation.stem_matching import (
+from canopy.evaluation.matching import (
+    Tally,
     accuracy_index,
+    assign,
+    match_boxes,
     match_nearest_first,
     match_stems,
     match_tops_to_crowns,
+    tally_boxes,
 )
 
 UNKNOWN = np.full(2, np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import shapely
 
-from canopy.evaluation.overlap import CATEGORIES, GOOD, categorise, find_overlaps, isolated_trees
+from canopy.evaluation.matching import CATEGORIES, GOOD, categorise, find_overlaps, isolated_trees
 
 DRAWINGS = {
     1: ("reference", "AAAAAAAAAA..........",

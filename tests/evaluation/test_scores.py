@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 import shapely
 
-from canopy.core.plot_groups import group_into_plots, square_blocks
-from canopy.core.tree_set import TreeSet
-from canopy.evaluation.comparison import MatchRules, compare
-from canopy.evaluation.ground_errors import ground_errors
+from canopy.core.tree_set import TreeSet, group_into_plots, square_blocks
+from canopy.evaluation.evaluate import ground_errors
 from canopy.evaluation.matching import Tally
-from canopy.evaluation.referenced_area import referenced_plots, widen_to_map
-from canopy.evaluation.scores import score
+from canopy.evaluation.scored_area import referenced_plots, widen_to_map
+from canopy.evaluation.scores import MatchRules, compare, score
 
 
 def lattice(count, spacing_m=5.0):

@@ -5,7 +5,7 @@ import pytest
 
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
-from canopy.inventory.crown_extents import extend_crowns
+from canopy.inventory.ownership import extend_crowns
 
 
 def extended(heights_m, ids, crown_heights_m=None):

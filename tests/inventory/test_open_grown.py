@@ -6,11 +6,10 @@ import pytest
 import canopy
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
-from canopy.inventory.candidate_tops import candidate_tops, traits_of
-from canopy.inventory.known_trees import KnownTrees
-from canopy.inventory.open_grown import are_limbs
-from canopy.inventory.packed_returns import Columns, pack
-from canopy.mapping.stages import find_understorey
+from canopy.inventory import understorey
+from canopy.inventory.ownership import KnownTrees
+from canopy.inventory.return_store import ReturnColumns, pack
+from canopy.inventory.understorey import are_limbs, candidate_tops, top_features
 
 SQUARE = Bounds(0, 0, 60, 60)
 
@@ -20,14 +19,14 @@ def limb_heights_m(chm, radius_m=4):
     x, y, height_m = np.array([[27.2, 30.2, 8], [30.2, 30.2, 10], [33.2, 30.2, 5]]).T
     grid = Grid.covering(SQUARE, 1.0)
     squares = pack(x, y, height_m, height_m < 0, np.zeros(3))
-    returns = Columns.of({square: np.sort(keys) for square, keys in squares}, grid)
+    returns = ReturnColumns.of({square: np.sort(keys) for square, keys in squares}, grid)
     tops = candidate_tops(returns, 2)
     tops = tops[returns.height_m[tops] < 10]
     assert len(tops) == 2
-    traits = traits_of(
+    features = top_features(
         tops, returns, KnownTrees.of(np.array([[30.2, 30.2, 10, radius_m, 1]]), grid)
     )
-    return returns.height_m[tops][are_limbs(*returns.xy(tops), traits, chm)].tolist()
+    return returns.height_m[tops][are_limbs(*returns.xy(tops), features, chm)].tolist()
 
 
 @pytest.mark.parametrize("cell_m", [0.25, 1.0])
@@ -60,9 +59,9 @@ def test_the_savanna_gains_no_limbs(sample_data, tmp_path):
 
 def test_tiles_judge_openness_as_the_whole_does(sample_data, tmp_path, monkeypatch):
     """With next to no halo for rivals, only the rule's own margin can make them agree."""
-    monkeypatch.setattr("canopy.inventory.open_grown._LEAST_OPEN_SHARE", 0.6)
-    monkeypatch.setattr(find_understorey.hidden_tops, "RIVAL_REACH_M", 1.0)
-    monkeypatch.setattr(find_understorey.hidden_tops, "standing_apart", lambda tops: tops[:, 3] > 0)
+    monkeypatch.setattr(understorey, "_LEAST_OPEN_SHARE", 0.6)
+    monkeypatch.setattr(understorey, "RIVAL_REACH_M", 1.0)
+    monkeypatch.setattr(understorey, "suppress_non_maxima", lambda tops: tops[:, 3] > 0)
     flags = {"points": sample_data / "savanna.laz", "understorey": True, "workers": 1}
     whole = canopy.map_trees(**flags, out=tmp_path / "whole").understorey
     tiled = canopy.map_trees(**flags, out=tmp_path / "tiled", tile_size_m=40).understorey

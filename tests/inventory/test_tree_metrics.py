@@ -2,10 +2,14 @@ import numpy as np
 import pytest
 
 from canopy.core.grid import Bounds, Grid
-from canopy.inventory.named_equations import NAMED, stem_metrics
-from canopy.inventory.packed_returns import pack, snapped
-from canopy.inventory.return_shelf import ReturnShelf, file_returns
-from canopy.inventory.tree_metrics import TreeReturns, return_metrics, spread_areas_m2
+from canopy.inventory.return_store import ReturnStore, file_returns, pack, snapped
+from canopy.inventory.tree_metrics import (
+    NAMED,
+    TreeReturns,
+    return_metrics,
+    spread_areas_m2,
+    stem_metrics,
+)
 from canopy.survey.store import Store
 
 
@@ -18,7 +22,7 @@ def test_returns_come_back_by_column_and_only_once(tmp_path):
         with store.writing() as writer:
             file_returns(pack(*(values[part] for values in fields)), writer)
     bounds = Bounds(-30, 4e6 - 66, 65, 4e6 + 10)
-    found, grid = ReturnShelf.of(stores).read(bounds), Grid.covering(bounds, 1.0)
+    found, grid = ReturnStore.of(stores).read(bounds), Grid.covering(bounds, 1.0)
 
     rows, cols = grid.cells_at(x, y)
     order = np.lexsort((-height_m, cols, rows))

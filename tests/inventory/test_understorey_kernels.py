@@ -5,11 +5,15 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from canopy.core.grid import Bounds, Grid
-from canopy.inventory.candidate_tops import TRAIT_COUNT, candidate_tops, traits_of
-from canopy.inventory.hidden_tops import shipped_scorer, standing_apart
-from canopy.inventory.known_trees import KnownTrees, from_corner
-from canopy.inventory.packed_returns import Columns, pack
-from canopy.inventory.return_owners import NO_TREE_HERE, owners_of
+from canopy.inventory.ownership import NO_TREE_HERE, KnownTrees, from_corner, owners_of
+from canopy.inventory.return_store import ReturnColumns, pack
+from canopy.inventory.understorey import (
+    FEATURE_COUNT,
+    candidate_tops,
+    shipped_scorer,
+    suppress_non_maxima,
+    top_features,
+)
 
 GRID = Grid.covering(Bounds(50, 50, 80, 80), 1.0)
 
@@ -19,7 +23,7 @@ def scene():
     random = np.random.default_rng(0)
     x, y, height_m = random.uniform([50, 50, -5], [80, 80, 20], (3000, 3)).T
     squares = pack(x, y, height_m, height_m < 0, np.zeros(3000))
-    returns = Columns.of({square: np.sort(keys) for square, keys in squares}, GRID)
+    returns = ReturnColumns.of({square: np.sort(keys) for square, keys in squares}, GRID)
     trees = np.c_[random.uniform([44, 44, 5, 1], [86, 86, 22, 4], (40, 4)), 1 + np.arange(40)]
     trees[:, :2] = np.round(trees[:, :2] * 4) / 4
     return returns, np.column_stack(returns.xy()), trees
@@ -34,11 +38,11 @@ def test_a_candidate_has_clear_air_over_it(scene):
     np.testing.assert_array_equal(candidate_tops(returns, 2), wanted)
 
 
-def test_traits_and_scores(scene):
+def test_features_and_scores(scene):
     returns, xy, trees = scene
     tops = candidate_tops(returns, 10)[::10]
-    traits, height_m = traits_of(tops, returns, KnownTrees.of(trees, GRID)), returns.height_m
-    for top, found in zip(tops, traits, strict=True):
+    features, height_m = top_features(tops, returns, KnownTrees.of(trees, GRID)), returns.height_m
+    for top, found in zip(tops, features, strict=True):
         away_m, rise_m = np.hypot(*(xy - xy[top]).T), height_m - height_m[top]
         edges = [-np.inf, -8, -5, -2.5, -1, 0, 2, 5, np.inf]
         counts = np.histogram2d(away_m, rise_m - 1e-4, [range(5), edges])[0]
@@ -49,11 +53,13 @@ def test_traits_and_scores(scene):
         apart = cdist([[*xy[top], height_m[top]]], near)[0] / (2 + 0.15 * height_m[top])
         np.testing.assert_allclose(found[36:38], np.sort(np.r_[apart, 3, 3])[:2], rtol=1e-5)
         assert found[43] ** 2 == pytest.approx(len(near), rel=1e-5)
-    for judge in shipped_scorer():
-        assert len(judge.direct) == TRAIT_COUNT
-        hidden = np.maximum(traits @ judge.weights + judge.biases, 0)
-        odds = np.exp(judge.offset + traits @ judge.direct + hidden @ judge.outputs)
-        np.testing.assert_allclose(judge.chances(traits), odds / (1 + odds), atol=1e-4)
+    for classifier in shipped_scorer():
+        assert len(classifier.direct) == FEATURE_COUNT
+        hidden = np.maximum(features @ classifier.weights + classifier.biases, 0)
+        odds = np.exp(
+            classifier.offset + features @ classifier.direct + hidden @ classifier.outputs
+        )
+        np.testing.assert_allclose(classifier.probabilities(features), odds / (1 + odds), atol=1e-4)
 
 
 def test_a_return_goes_to_the_tree_that_it_fits_best(scene):
@@ -72,6 +78,6 @@ def test_a_return_goes_to_the_tree_that_it_fits_best(scene):
 
 def test_a_beaten_top_beats_no_other():
     tops = np.array([[0, 0, 10, 0.9], [3, 0, 10, 0.8], [6, 0, 10, 0.7], [0, 0, 15, 0.4]])
-    assert standing_apart(tops).tolist() == [True, False, True, True]
-    assert standing_apart(tops[::-1]).tolist() == [True, True, False, True]
-    assert len(standing_apart(tops[:0])) == 0
+    assert suppress_non_maxima(tops).tolist() == [True, False, True, True]
+    assert suppress_non_maxima(tops[::-1]).tolist() == [True, True, False, True]
+    assert len(suppress_non_maxima(tops[:0])) == 0

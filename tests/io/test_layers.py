@@ -13,8 +13,7 @@ from pyproj import CRS
 from canopy.core.grid import Frame
 from canopy.io.vector.arrow import as_points
 from canopy.io.vector.features import read_as_stored
-from canopy.io.vector.layers import write_layer, write_trees
-from canopy.io.vector.styles import add_styles
+from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.results.reader import open_layers
 from tests.io.tree_tables import UTM, square_trees
 from tests.io.validators import assert_valid, capped_files, python_with

@@ -11,7 +11,7 @@ from canopy.cli import main
 from canopy.coordinates.crs import US_FOOT_M
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.io.vector.features import in_map_units, read_vector
-from canopy.mapping.user_masks import open_mask
+from canopy.mapping.inputs import open_mask
 from tests.io.raster_files import NORTH, WEST, heights, save, with_warnings
 from tests.io.tree_tables import UTM
 

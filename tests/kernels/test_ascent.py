@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from canopy.kernels.ascent import OUTSIDE, SUMMIT, climb, highest_passes, renumber, uphill
+from canopy.kernels.flood import OUTSIDE, SUMMIT, climb, highest_passes, renumber, uphill
 
 NEIGHBOURS = [(down, right) for down in (-1, 0, 1) for right in (-1, 0, 1) if down or right]
 

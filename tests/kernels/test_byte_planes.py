@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.kernels.byte_planes import from_planes, to_planes
+from canopy.survey.store import from_planes, to_planes
 
 
 @pytest.mark.parametrize("kind", ["u1", "u2", "f4", "i8", "U3", "u2,f4"])

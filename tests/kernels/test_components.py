@@ -3,8 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from skimage.measure import label
 
-from canopy.kernels.components import label_patches
-from canopy.kernels.padding import bordered, interior
+from canopy.kernels.regions import bordered, interior, label_patches
 from tests.kernels.grids import and_awkward_labels, assert_same_regions, label_grids, noise_like
 
 

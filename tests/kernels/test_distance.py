@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from scipy import ndimage
 
-from canopy.kernels.distance import distance_transform, fill_nearest, nearest_cells
+from canopy.kernels.regions import distance_transform, fill_nearest, nearest_cells
 from tests.kernels.grids import and_awkward_labels, label_grids, squared_distances
 
 

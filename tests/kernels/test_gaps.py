@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from canopy.kernels.gaps import (
+from canopy.kernels.morphology import (
     bridged,
     close_along_lines,
     fill_from_neighbours,

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopy.kernels.gaussian import TRUNCATE_SIGMAS, gaussian
+from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
 from tests.kernels.grids import and_awkward_surfaces, surfaces
 
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopy.kernels.growing import grow_regions
+from canopy.kernels.flood import grow_regions
 from tests.kernels.grids import and_awkward_surfaces, noise_like, squared_distances, surfaces
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from pykrige.ok import OrdinaryKriging
 
-from canopy.kernels.kriging import BLOCK, krige
+from canopy.kernels.interpolation import BLOCK, krige
 from tests.kernels.grids import noise_like, surfaces
 
 RADIUS = 10

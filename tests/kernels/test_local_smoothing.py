@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import ndimage
 
-from canopy.kernels.local_smoothing import inverse_distance, variable_gaussian
+from canopy.kernels.smoothing import inverse_distance, variable_gaussian
 
 
 def test_inverse_distance_matches_numpy():

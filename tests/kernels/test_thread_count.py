@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from canopy.kernels.distance import nearest_cells
 from canopy.kernels.flood import flood
-from canopy.kernels.gaussian import gaussian
 from canopy.kernels.maxima import extended_maxima, variable_dilation, window_maxima
 from canopy.kernels.morphology import opening
+from canopy.kernels.regions import nearest_cells
 from canopy.kernels.runtime import limited_threads, quota_cores
+from canopy.kernels.smoothing import gaussian
 
 OPERATIONS = {
     "gaussian": lambda values: gaussian(values, 2),

@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from scipy import ndimage
 
+from canopy.kernels.regions import trim_regions
 from canopy.kernels.runtime import limited_threads
-from canopy.kernels.trimming import trim_regions
 from tests.kernels.grids import and_awkward_labels, label_grids, noise_like, squared_distances
 
 

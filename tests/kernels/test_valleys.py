@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from canopy.kernels.valleys import follow_valleys
+from canopy.kernels.crown_following import follow_valleys
 
 
 def valley_below_shade(profile, upper=99.0, depth=0.0):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from scipy import ndimage
 
-from canopy.kernels.zonal import zonal_argmax, zonal_bbox, zonal_count, zonal_max, zonal_mean
+from canopy.kernels.regions import zonal_argmax, zonal_bbox, zonal_count, zonal_max, zonal_mean
 from tests.kernels.grids import (
     and_awkward_labels,
     and_awkward_surfaces,

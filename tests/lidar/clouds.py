@@ -6,10 +6,10 @@ import numpy as np
 
 from canopy.core.grid import Frame, Grid
 from canopy.core.points import PointCloud
-from canopy.lidar.cleaning.noise_filter import clean_grids
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import plan_lidar
+from canopy.lidar.noise_filter import clean_grids
 
 UNFILTERED = {"keep_noise": True, "keep_structures": True}
 _ARRAYS = ["x", "y", "z", "classification", "is_last", "withheld"]

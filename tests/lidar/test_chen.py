@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from canopy.core.method import Scene
-from canopy.lidar.crowns.chen import Chen, ChenCmm, ChenFitted, ChmMaxima, canopy_maxima
-from canopy.lidar.crowns.crown_size import CrownSizeModel
+from canopy.lidar.chen import Chen, ChenCmm, ChenFitted, ChmMaxima, canopy_maxima
+from canopy.lidar.crown_size import CrownSizeModel
 from tests.segment.drawn import cells_of, cones, distances_m, raster, surface, tops
 
 METHODS = [Chen, ChenCmm, ChenFitted, ChmMaxima]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from canopy.core.grid import Bounds, Grid
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from tests.lidar.clouds import modelled, planned, stand, value_at
 
 

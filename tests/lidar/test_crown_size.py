@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from canopy.core.errors import CanopyWarning, InputError
-from canopy.lidar.crowns.crown_size import CrownSizeModel, fit_crown_size
+from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.mapping.published_presets import PUBLISHED
 from scripts.fit_crown_size import SITES, fit_to_sites
 

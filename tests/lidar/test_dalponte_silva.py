@@ -3,7 +3,7 @@ import pytest
 
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image
-from canopy.lidar.crowns.dalponte_silva import Dalponte, Silva
+from canopy.lidar.dalponte_silva import Dalponte, Silva
 from tests.segment.drawn import cells_of, cones, distances_m, surface, tops
 
 SHAPE, TOP = (41, 41), (20, 20)

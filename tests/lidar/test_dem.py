@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 
 from canopy.core.grid import Grid
-from canopy.lidar.ground.dem import Variogram, fit_variogram
-from canopy.lidar.returns import Returns
+from canopy.lidar.returns import CellReturns
+from canopy.lidar.terrain import Variogram, fit_variogram
 
 
 def at_centres(z):
     centre = np.full(z.shape, 0.5)
-    return Returns(z, centre, centre, np.ones(z.shape), Grid(1.0, 0, 0, *z.shape))
+    return CellReturns(z, centre, centre, np.ones(z.shape), Grid(1.0, 0, 0, *z.shape))
 
 
 @pytest.mark.parametrize(("step_m", "noise_m"), [(0.1, 0.05), (0.3, 0.3)])

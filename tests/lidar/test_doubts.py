@@ -4,7 +4,7 @@ import pytest
 
 from canopy.core.errors import collecting_warnings
 from canopy.core.grid import Bounds, Grid
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from tests.lidar.clouds import closed_canopy, joined, modelled, picked, planned, stand
 
 FOREST = stand(trees=closed_canopy(), ground_code=2)

@@ -5,9 +5,9 @@ import pytest
 from scipy import ndimage
 
 from canopy.core.errors import CanopyWarning, InputError
-from canopy.lidar.ground.ground_filters import chen_ground
-from canopy.lidar.ground.point_classes import classify_ground
-from canopy.lidar.returns import Returns
+from canopy.lidar.height_models import classify_ground
+from canopy.lidar.returns import CellReturns
+from canopy.lidar.terrain import chen_ground
 from tests.lidar.clouds import (
     closed_canopy,
     dem_errors,
@@ -70,7 +70,7 @@ def test_chens_filter_is_the_opening_of_the_lowest_last_returns():
     lowest = np.full(grid.shape, np.inf)
     np.minimum.at(lowest, grid.cells_at(last.x, last.y), last.z)
     expected = lowest - ndimage.grey_opening(lowest, size=11, mode="nearest") < 0.5
-    found = chen_ground(Returns.of(grids, "lowest", grid), 5).present
+    found = chen_ground(CellReturns.of(grids, "lowest", grid), 5).present
     assert 0.2 < expected.mean() < 0.9
     assert np.mean(found == expected) > 0.995  # Heights are kept to a millimetre.
 

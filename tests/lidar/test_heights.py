@@ -5,7 +5,7 @@ import pytest
 
 from canopy.core.errors import CanopyWarning
 from canopy.core.grid import Grid
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from canopy.lidar.returns import EMPTY
 from tests.lidar.clouds import (
     closed_canopy,

@@ -2,8 +2,8 @@ import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay
 
-from canopy.lidar.heights.pit_free import pit_free_layers
-from canopy.lidar.returns import Returns
+from canopy.lidar.chm import pit_free_layers
+from canopy.lidar.returns import CellReturns
 from tests.lidar.clouds import planned, stand
 
 
@@ -18,7 +18,7 @@ def partial_chm(positions, z, centres, longest_cells):
 def test_the_surface_is_the_highest_of_the_partial_chms():
     cloud = stand(lambda x, y: 0 * x + 0.2, [(8, 8, 19, 5), (15, 14, 8, 4)], side_m=20)
     grids, _ = planned(cloud)
-    heights = Returns.of(grids, "highest", grids["highest"].grid)
+    heights = CellReturns.of(grids, "highest", grids["highest"].grid)
     z, cells = heights.z[heights.present], np.argwhere(heights.present)
     positions = cells + np.dstack([heights.south, heights.east])[heights.present]
     centres = np.dstack(np.indices(heights.z.shape)) + 0.5

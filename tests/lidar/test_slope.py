@@ -5,7 +5,7 @@ import canopy
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
-from canopy.lidar.crowns.slope_correction import upright
+from canopy.segment import correct_for_slope
 from tests.lidar.clouds import stand
 
 GRID = Grid(0.5, 0, 0, 41, 41)
@@ -19,7 +19,7 @@ def tops_before_and_after(canopy, slope):
     chm = dem.with_values(np.maximum(canopy - dem.values, 0))
     top = np.unravel_index([np.argmax(chm.values * INSIDE)], GRID.shape)
     crowns = Crowns(Raster(INSIDE.astype(np.int32), GRID), Treetops(*top))
-    return crowns, upright(crowns, chm, dem)
+    return crowns, correct_for_slope(crowns, chm, dem)
 
 
 @pytest.mark.parametrize("slope", [0.4, 1.0, -0.7])
@@ -38,14 +38,14 @@ def test_the_flank_of_a_taller_neighbour_is_no_top():
 
 def test_on_level_ground_a_top_stays_where_its_method_put_it():
     crowns = Crowns(Raster(INSIDE.astype(np.int32), GRID), Treetops(*np.array([[18], [17]])))
-    after = upright(crowns, Raster(np.maximum(DOME, 0), GRID), Raster(0 * EAST_M, GRID))
+    after = correct_for_slope(crowns, Raster(np.maximum(DOME, 0), GRID), Raster(0 * EAST_M, GRID))
     assert np.ravel(after.tops).tolist() == [18, 17]
     assert after.columns["height_m"] == pytest.approx([15])
 
 
 def test_no_crowns_stay_none():
     crowns = Crowns(Raster(np.zeros(GRID.shape, np.int32), GRID), Treetops(*np.zeros((2, 0), int)))
-    assert len(upright(crowns, Raster(EAST_M, GRID), Raster(EAST_M, GRID))) == 0
+    assert len(correct_for_slope(crowns, Raster(EAST_M, GRID), Raster(EAST_M, GRID))) == 0
 
 
 def test_a_tree_on_a_steep_hillside_is_mapped_at_its_stem():

@@ -7,7 +7,7 @@ import pytest
 
 import canopy
 from canopy.core.grid import Bounds, Grid
-from canopy.lidar.heights.height_models import height_models
+from canopy.lidar.height_models import height_models
 from tests.lidar.clouds import (
     UNFILTERED,
     closed_canopy,

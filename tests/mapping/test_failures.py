@@ -13,12 +13,12 @@ import pytest
 import canopy
 from canopy.cli import main
 from canopy.mapping import map_trees as mapping
-from canopy.mapping.stages import carry_out as claims
+from canopy.mapping import pipeline as claims
 from canopy.mapping.stages import model_heights as heights
 from canopy.mapping.stages import read_returns as reading
 from canopy.mapping.stages import stitch_crowns as stitching
 from canopy.mapping.stages import write_results as writing
-from canopy.results import exports
+from canopy.results import writers as exports
 from tests.mapping.surveys import assert_same_results, contents
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from canopy import InputError
 from canopy.cli import main
-from canopy.mapping.input_guard import refuse_to_lose
+from canopy.mapping.input_guard import check_overwrite
 from tests.mapping.surveys import contents
 
 LOST = "would replace the input"
@@ -30,7 +30,7 @@ def vrt(name, source, relative=1):
 
 def is_refused(output, *inputs):
     try:
-        refuse_to_lose([Path(output)], inputs, overwrite=True)
+        check_overwrite([Path(output)], inputs, overwrite=True)
     except InputError as error:
         assert LOST in str(error)
         return True
@@ -41,7 +41,7 @@ def test_other_files_are_replaced_only_on_request():
     result, inputs = made("out/a.tif"), [made("a.tif"), None, "absent.tif"]
     assert not is_refused(result, *inputs)
     with pytest.raises(InputError, match=r"a\.tif already exists. Pass --overwrite"):
-        refuse_to_lose([result], inputs, overwrite=False)
+        check_overwrite([result], inputs, overwrite=False)
 
 
 def test_a_file_is_known_by_any_of_its_names():
@@ -68,7 +68,7 @@ def test_nested_vrts_are_followed_even_in_a_circle():
     vrt("mosaics/inner.vrt", "../out/chm.tif")
     outer = vrt("elsewhere/outer.vrt", "mosaics/inner.vrt", relative=0)
     with pytest.raises(InputError, match=r"chm\.tif, which elsewhere.outer\.vrt needs"):
-        refuse_to_lose([result], [outer], overwrite=True)
+        check_overwrite([result], [outer], overwrite=True)
     Path("link.vrt").symlink_to("mosaics/inner.vrt")
     assert is_refused(result, "link.vrt")
     assert not is_refused(result, vrt("circle.vrt", "./circle.vrt"))

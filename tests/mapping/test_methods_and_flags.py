@@ -12,13 +12,13 @@ from rasterio.windows import from_bounds
 
 import canopy
 from canopy.core.errors import collecting_warnings
-from canopy.core.nested_tables import flattened
+from canopy.core.options import flattened
 from canopy.detector.models import Model
 from canopy.mapping.job import Job
 from canopy.mapping.method_names import METHODS, method_class
 from canopy.mapping.presets import PRESETS
 from canopy.mapping.request import Request
-from canopy.mapping.stages.results import Results
+from canopy.mapping.stages.write_results import Results
 from tests.mapping.surveys import raster_of, share_identical, write_points
 
 SIDE_M = 36

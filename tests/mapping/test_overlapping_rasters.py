@@ -10,7 +10,7 @@ from canopy.core.errors import InputError
 from canopy.core.grid import Bounds
 from canopy.io.raster import resample
 from canopy.io.raster.elevations import open_surfaces
-from canopy.mapping.stages.compare_rasters import compare_rasters
+from canopy.mapping.stages.compare_files import compare_rasters
 from tests.io.raster_files import CELL_M, NORTH, PLACE, WEST, heights, save, with_warnings
 from tests.mapping.test_own_terrain import TALLEST_M, save_cloud
 

@@ -4,11 +4,11 @@ import pytest
 import tomli_w
 
 import canopy
-from canopy.cli.flag_values import parse_changes
-from canopy.mapping.crown_size_table import read_crown_size
+from canopy.cli.flags import parse_changes
 from canopy.mapping.method_names import METHODS
 from canopy.mapping.presets import PRESETS
 from canopy.mapping.settings import load_settings
+from canopy.mapping.user_trees import read_crown_size
 from tests.mapping.surveys import assert_same_results
 
 

@@ -3,8 +3,7 @@ import pytest
 
 from canopy.core.errors import InputError
 from canopy.core.method import Scene
-from canopy.optical.illumination import Illumination
-from canopy.optical.spectra import otsu_threshold
+from canopy.optical.spectra import Illumination, otsu_threshold
 from tests.optical.drawn import image_of
 
 RGB = {"red": [[0.2]], "green": [[0.5]], "blue": [[0.1]]}

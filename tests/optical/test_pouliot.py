@@ -7,7 +7,7 @@ from skimage.segmentation import watershed
 
 import canopy
 from canopy.core.method import Scene
-from canopy.optical.maxima.pouliot import start_of_straight_tail
+from canopy.optical.pouliot import start_of_straight_tail
 from tests.optical.drawn import bare, bell, crowns_in, distance_from, image_of, tops_in
 
 

@@ -8,12 +8,15 @@ from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, Raster
 from canopy.io.raster.mosaic import read_image
-from canopy.kernels.ascent import climb, uphill
+from canopy.kernels.flood import climb, uphill
+from canopy.optical.local_sizes import LocalSizes, averaged, usual_grain
 from canopy.optical.tree_mask import TreeMask
-from canopy.optical.valley import ValleyFollowing
-from canopy.optical.valley.local_sizes import LocalSizes, averaged, usual_grain
-from canopy.optical.valley.regroup_crowns import rejoin_fragments, split_clusters
-from canopy.optical.valley.thresholds import ViewAngle
+from canopy.optical.valley_following import (
+    ValleyFollowing,
+    ViewAngle,
+    rejoin_fragments,
+    split_clusters,
+)
 
 UNMASKED = ValleyFollowing(mask=TreeMask(kind="none"))
 

@@ -6,8 +6,8 @@ import pytest
 from canopy.core.errors import CanopyWarning, InputError
 from canopy.core.method import Scene
 from canopy.core.raster import Raster
-from canopy.optical.maxima.getis import GetisStatistic
-from canopy.optical.maxima.wulder import FixedWindow
+from canopy.optical.maxima_method import GetisStatistic
+from canopy.optical.wulder import FixedWindow
 from tests.optical.drawn import image_of, tops_in
 
 CENTRE = (15, 15)

@@ -13,8 +13,8 @@ import canopy
 from canopy.cli import main
 from canopy.io.vector.layers import write_layer
 from canopy.report import map_views
-from canopy.report.detail_windows import spread_squares
-from canopy.report.histogram import Distribution
+from canopy.report.census import Distribution
+from canopy.report.map_views import spread_squares
 from tests.report.folders import write_plantation
 
 

@@ -6,8 +6,7 @@ import pytest
 from pandas.api import types
 
 import canopy
-from canopy.results.columns import COLUMNS
-from canopy.results.folder import LAYERS
+from canopy.results.folder import COLUMNS, LAYERS
 from tests.conftest import ROOT
 
 IS_OF_TYPE = {

@@ -10,7 +10,7 @@ from canopy.core.grid import Frame
 from canopy.io.vector.arrow import as_points
 from canopy.io.vector.layers import write_trees
 from canopy.results import reader
-from canopy.results.exports import export_layers
+from canopy.results.writers import export_layers
 from canopy.tables import read_table
 from tests.io.tree_tables import AWKWARD_NAMES, square_trees
 

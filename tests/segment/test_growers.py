@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.segment.growers import region_crowns, voronoi_crowns
+from canopy.segment import region_crowns, voronoi_crowns
 from tests.segment.drawn import picture_of, surface, tops
 
 NO_LIMITS = {"top_fraction": 0, "mean_fraction": 0, "max_drop": np.inf, "max_radius_m": 99}

@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.segment.filters import smooth, smoothing_reach_m, variable_maximum
-from canopy.segment.markers import h_maxima, local_maxima
+from canopy.segment import h_maxima, local_maxima, smooth, smoothing_reach_m, variable_maximum
 from tests.segment.drawn import cells_of, picture_of, raster, surface
 
 

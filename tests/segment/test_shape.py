@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.segment.shape import distance_to_edge, split_by_shape
+from canopy.segment import distance_to_edge, split_by_shape
 from tests.segment.drawn import labels, picture_of, raster
 
 # Each lobe is 3 cells deep, and the neck 1.

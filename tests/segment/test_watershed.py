@@ -1,7 +1,6 @@
 import numpy as np
 
-from canopy.segment.trim import drop_small, trim_far, trim_low
-from canopy.segment.watershed import crowns_from_labels, grow_crowns
+from canopy.segment import crowns_from_labels, drop_small, grow_crowns, trim_far, trim_low
 from tests.segment.drawn import cells_of, crowns, labels, picture_of, surface, tops
 
 

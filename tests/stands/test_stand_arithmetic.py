@@ -6,10 +6,10 @@ from scipy import ndimage
 
 from canopy.core.errors import CanopyWarning, InputError
 from canopy.core.grid import Grid
-from canopy.inventory.named_equations import LogError
+from canopy.inventory.tree_metrics import LogError
 from canopy.stands.allometry import Equation, checked_coefficients, with_allometry
-from canopy.stands.canopy_cover import find_cover
-from canopy.stands.regroup_cells import Cells, regroup
+from canopy.stands.mapped_land import find_cover
+from canopy.stands.stand_polygons import Cells, regroup
 from canopy.stands.stand_summary import summarise, trees_in
 
 ROWS, COLS = np.indices((30, 30))

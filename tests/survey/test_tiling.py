@@ -9,9 +9,9 @@ from rasterio.windows import Window
 
 import canopy
 from canopy.core.grid import Bounds, Frame
-from canopy.lidar.crowns.chen import ChmMaxima
+from canopy.lidar.chen import ChmMaxima
 from canopy.mapping.method_names import METHODS, method_class
-from canopy.mapping.stages.stray_points import find_strays
+from canopy.mapping.stages.read_returns import find_strays
 from canopy.survey.store import TileStore
 from canopy.survey.tiling import Footprint, joined
 from tests.mapping.surveys import (

@@ -21,8 +21,7 @@ from canopy.files.locations import open_binary
 from canopy.files.paths import PathLike
 from canopy.files.text import plain_name
 from canopy.io.points.las_header import VLR, Header, Record, places_in, read_at
-from canopy.io.points.las_reader import LasReader
-from canopy.io.points.laz import COPC_USER, LASZIP_RECORD
+from canopy.io.points.las_reader import COPC_USER, LASZIP_RECORD, LasReader
 from canopy.io.points.point_source import PointBatch, PointSource
 from canopy.io.points.point_survey import LAS_SUFFIXES, open_points
 

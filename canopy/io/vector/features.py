@@ -27,8 +27,7 @@ from canopy.core.errors import InputError, suggest, warn
 from canopy.core.grid import Bounds, Frame
 from canopy.core.process import ignoring_warnings
 from canopy.files.paths import PathLike, split_layer
-from canopy.io.vector.ogr import ogr_path
-from canopy.io.vector.shapefile import short_part
+from canopy.io.vector.layers import ogr_path, short_part
 from canopy.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_shapes
 
 # What makes GDAL fetch: a virtual layer, a web service, a stored command, or a CRS given by link.

@@ -1,25 +1,149 @@
-"""Trees and other layers in a GeoPackage."""
+"""Writing layers through pyogrio, with default QGIS styles, and checks that its calls need."""
 
+import glob
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 import pyogrio
+from pyogrio.util import vsi_path
 
 from canopy.coordinates.crs import geopackage_crs, stored_wkt
 from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.paths import PathLike
 from canopy.io.vector.arrow import arrow_column
-from canopy.io.vector.ogr import ogr_path, writing
-from canopy.io.vector.styles import add_styles as add_styles
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
+_HEADER_BYTES = 100
+
+# Each layer's kind of symbol, and that symbol's properties. Colours are red, green, blue, alpha.
+_SYMBOLS = {
+    "crowns": ("fill", {"color": "110,200,90,60", "outline_color": "255,214,10,255"}),
+    "valley_crowns": ("fill", {"style": "no", "outline_color": "0,200,255,255"}),
+    "treetops": ("marker", {"color": "230,57,70,255", "outline_color": "255,255,255,255"}),
+    "understorey": ("marker", {"color": "90,70,220,255", "outline_color": "255,255,255,255"}),
+    "stands": ("fill", {"style": "no", "outline_color": "247,127,0,255", "outline_width": "0.6"}),
+}
+_GDAL_UTC = 100
+_SHARED_PROPERTIES = {"outline_width": "0.2", "outline_width_unit": "MM"}
+_MARKER_PROPERTIES = {"name": "circle", "size": "1.4", "size_unit": "MM"}
+
 # GDAL stores this name as the standard's own entry for "no CRS".
 _NO_CRS = 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]'
+
+
+def ogr_path(path: Path) -> Path:
+    """The path to give pyogrio or GeoPandas for a local file, which need not exist yet.
+
+    pyogrio parses each path as a URL, and would write `/maps/new!/a.gpkg` to `/a.gpkg`. Such a
+    file is reached through a link with a plain name.
+    """
+    path = path.absolute()
+    if _is_taken_literally(path):
+        return path
+    links = Path(tempfile.mkdtemp(dir=_folder_of_links().name))
+    if _is_taken_literally(linked := links / "folder" / path.name):
+        linked.parent.symlink_to(path.parent, target_is_directory=True)
+        return linked
+    for part in {
+        path,
+        *path.parent.glob(f"{glob.escape(path.stem)}.*"),
+    }:  # A Shapefile has several.
+        (links / f"file{part.name.removeprefix(path.stem)}").symlink_to(part)
+    return links / f"file{path.suffix}"
+
+
+def _is_taken_literally(path: Path) -> bool:
+    return vsi_path(str(path)).endswith(str(path))  # A ZIP rightly gains a prefix.
+
+
+@cache
+def _folder_of_links() -> tempfile.TemporaryDirectory[str]:
+    """It is removed when the process ends."""
+    return tempfile.TemporaryDirectory(prefix="canopy-")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns GDAL's failures into one that names the file."""
+    try:
+        yield
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        cause = str(error).rpartition("failed: ")[2].strip()
+        raise OSError(f"{path.name} could not be written ({cause}). Is the disk full?") from error
+
+
+def short_part(path: Path) -> Path | None:
+    """The first of the files that is shorter than its own header states."""
+    for suffix in (".shp", ".shx", ".dbf"):
+        part = path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+        if part.is_file() and part.stat().st_size < _stated_bytes(part):
+            return part
+    return None
+
+
+def _stated_bytes(part: Path) -> int:
+    with part.open("rb") as file:
+        header = file.read(_HEADER_BYTES)
+    if part.suffix.lower() != ".dbf":
+        return max(_HEADER_BYTES, 2 * int.from_bytes(header[24:28], "big"))
+    fields = (header[4:8], header[8:10], header[10:12])
+    rows, start, width = (int.from_bytes(field, "little") for field in fields)
+    return max(32, start + rows * width)
+
+
+def add_styles(path: PathLike) -> None:
+    """Give each of Canopy's layers in the file the style that QGIS loads with it."""
+    path = Path(path).absolute()
+    with writing(path):
+        names = [name for name, _ in pyogrio.list_layers(ogr_path(path)) if name in _SYMBOLS]
+        geometries = [
+            pyogrio.read_info(ogr_path(path), layer=name)["geometry_name"] for name in names
+        ]
+        row: dict[str, object] = {
+            "f_table_catalog": "",
+            "f_table_schema": "",
+            "f_table_name": names,
+        }
+        row |= {"f_geometry_column": geometries, "styleName": "Canopy"}
+        row |= {"styleQML": [_qml(*_SYMBOLS[name]) for name in names], "styleSLD": ""}
+        columns = {name: np.full(len(names), text, object) for name, text in row.items()}
+        columns["useAsDefault"] = np.ones(len(names), np.bool_)
+        columns |= {
+            name: np.full(len(names), "", object) for name in ("description", "owner", "ui")
+        }
+        columns["update_time"] = np.full(len(names), np.datetime64("now", "ms"))
+        table = {"layer": "layer_styles", "driver": "GPKG", "layer_options": {"FID": "id"}}
+        utc = {"update_time": np.full(len(names), _GDAL_UTC)}
+        pyogrio.raw.write(
+            ogr_path(path), None, [*columns.values()], [*columns], gdal_tz_offsets=utc, **table
+        )
+
+
+def _qml(kind: str, own: dict[str, str]) -> str:
+    """Properties are given twice: QGIS reads `prop` up to 3.16, and `Option` since."""
+    properties = _SHARED_PROPERTIES | (_MARKER_PROPERTIES if kind == "marker" else {}) | own
+    options = "".join(
+        f'<Option name="{name}" type="QString" value="{value}"/>'
+        for name, value in properties.items()
+    )
+    props = "".join(f'<prop k="{name}" v="{value}"/>' for name, value in properties.items())
+    return (
+        "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>"
+        '<qgis version="3.16.0" styleCategories="Symbology">'
+        f'<renderer-v2 type="singleSymbol"><symbols><symbol name="0" type="{kind}" alpha="1">'
+        f'<layer class="Simple{kind.title()}" enabled="1" locked="0" pass="0">'
+        f'<Option type="Map">{options}</Option>{props}</layer>'
+        "</symbol></symbols></renderer-v2></qgis>"
+    )
 
 
 def write_layer(path: PathLike, features: "GeoDataFrame", layer: str) -> None:

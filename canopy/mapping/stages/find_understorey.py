@@ -9,14 +9,17 @@ import numpy as np
 from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.trees import TreeTable, Treetops
-from canopy.inventory import hidden_tops
-from canopy.inventory.candidate_tops import TRAIT_REACH_M, candidate_tops, traits_of
-from canopy.inventory.known_trees import REACH_M, KnownTrees, from_corner
-from canopy.inventory.open_grown import OPEN_REACH_M, are_limbs
-from canopy.inventory.packed_returns import Columns
-from canopy.inventory.return_owners import NO_TREE_HERE, owners_of
-from canopy.inventory.return_shelf import ReturnShelf, in_few_threads
-from canopy.mapping.stages.scenes import Scenes
+from canopy.inventory import understorey
+from canopy.inventory.ownership import NO_TREE_HERE, REACH_M, KnownTrees, from_corner, owners_of
+from canopy.inventory.return_store import ReturnColumns, ReturnStore, in_few_threads
+from canopy.inventory.understorey import (
+    FEATURE_REACH_M,
+    OPEN_REACH_M,
+    are_limbs,
+    candidate_tops,
+    top_features,
+)
+from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.mapping.stages.stitch_crowns import UNWANTED, Trees, load_table, tile_bands
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
@@ -34,15 +37,18 @@ class Understorey:
 
     scenes: Scenes
     trees: Trees
-    shelf: TileStore
+    tile_store: TileStore
     deep_pulses_per_m2: float | None
 
     def found(self, place: int) -> np.ndarray:
-        rows = self.shelf.stores[place].array("found")
+        rows = self.tile_store.stores[place].array("found")
         return rows[rows[:, 4] > 0]
 
     def around(self, bounds: Bounds) -> np.ndarray:
-        stores = (self.shelf.stores[place] for place in self.shelf.meeting(bounds.padded(REACH_M)))
+        stores = (
+            self.tile_store.stores[place]
+            for place in self.tile_store.meeting(bounds.padded(REACH_M))
+        )
         rows = (rows for store in stores for _, rows in store.arrays(["canopy", "found"]))
         return np.vstack([np.empty((0, 6)), *rows])
 
@@ -55,7 +61,7 @@ class Understorey:
         return owners_of(*from_corner(x, y, metres), height_m, crowns[grid.cells_at(x, y)], known)
 
 
-def find_understorey(run: Run, scenes: Scenes, trees: Trees, returns: ReturnShelf) -> Understorey:
+def find_understorey(run: Run, scenes: Scenes, trees: Trees, returns: ReturnStore) -> Understorey:
     tiles = trees.claims.tiles
     places = {key: place for place, key in enumerate(by_position(tiles))}
     work = partial(_search_tile, scenes, trees, returns)
@@ -75,11 +81,11 @@ def find_understorey(run: Run, scenes: Scenes, trees: Trees, returns: ReturnShel
                 store.add_array("found", part[np.argsort(part[:, 4], kind="stable")])
                 store.add_array("canopy", searched[place].array("canopy"))
     seen = sum((Counter(store.notes()["seen"]) for store in searched), Counter[str]())
-    shelf = TileStore.of(numbered, [tile.bounds for tile in tiles])
-    return Understorey(scenes, trees, shelf, _judged(seen, tiles[0].cell_m))
+    tile_store = TileStore.of(numbered, [tile.bounds for tile in tiles])
+    return Understorey(scenes, trees, tile_store, _deep_pulses_per_m2(seen, tiles[0].cell_m))
 
 
-def _judged(seen: Counter[str], cell_m: float) -> float | None:
+def _deep_pulses_per_m2(seen: Counter[str], cell_m: float) -> float | None:
     if not seen["canopy_cells"]:
         return None
     per_m2 = seen["deep_pulses"] / (seen["canopy_cells"] * cell_m**2)
@@ -94,48 +100,53 @@ def _judged(seen: Counter[str], cell_m: float) -> float | None:
 
 
 def _search_tile(
-    scenes: Scenes, trees: Trees, returns: ReturnShelf, place: int, store: StoreWriter
+    scenes: Scenes, trees: Trees, returns: ReturnStore, place: int, store: StoreWriter
 ) -> None:
     tile = trees.claims.tiles[place]
-    searched = scenes.around(tile, hidden_tops.RIVAL_REACH_M)
-    near = TileStore.of(trees.shelf.stores, [each.bounds for each in trees.claims.tiles])
+    searched = scenes.around(tile, understorey.RIVAL_REACH_M)
+    near = TileStore.of(trees.tile_store.stores, [each.bounds for each in trees.claims.tiles])
     canopy = {
         other: _canopy_rows(trees, other) for other in near.meeting(searched.bounds.padded(REACH_M))
     }
     known = np.vstack([*canopy.values()])
 
     def search(window: Grid) -> tuple[np.ndarray, Counter[str]]:
-        columns, own = returns.read(window.bounds.padded(TRAIT_REACH_M)), window.intersection(tile)
+        columns, own = (
+            returns.read(window.bounds.padded(FEATURE_REACH_M)),
+            window.intersection(tile),
+        )
         seen = _penetration(scenes, own, columns) if own else Counter[str]()
         return _likely_tops(scenes, window, columns, known), seen
 
     likely, seen = zip(*in_few_threads(search, returns.windows(searched)), strict=True)
     tops = np.vstack(likely)
-    tops = tops[hidden_tops.standing_apart(tops)]
+    tops = tops[understorey.suppress_non_maxima(tops)]
     x, y, height_m, score = tops[tile.holds(*tile.cells_at(*tops.T[:2]))].T
     is_wanted = scenes.wanted(tile, Treetops(*tile.cells_at(x, y)))
-    radius_m = hidden_tops.likely_radius_m(height_m)
+    radius_m = understorey.likely_radius_m(height_m)
     store.add_array("found", np.column_stack([x, y, height_m, radius_m, is_wanted, score]))
     store.add_array("canopy", canopy[place])
     store.notes["seen"] = dict(sum(seen, Counter[str]()))
 
 
-def _likely_tops(scenes: Scenes, window: Grid, columns: Columns, known: np.ndarray) -> np.ndarray:
+def _likely_tops(
+    scenes: Scenes, window: Grid, columns: ReturnColumns, known: np.ndarray
+) -> np.ndarray:
     """Rows of x, y, height and score."""
     assert scenes.heights is not None
     tops = candidate_tops(columns, scenes.min_height_m)
     rows, cols = window.cells_at(*columns.xy(tops))
     inside = window.holds(rows, cols)
     tops = tops[inside][scenes.allowed(window)[rows[inside], cols[inside]]]
-    traits = traits_of(tops, columns, KnownTrees.of(known, columns.grid))
-    scores = hidden_tops.shipped_scorer().scores(traits)
+    features = top_features(tops, columns, KnownTrees.of(known, columns.grid))
+    scores = understorey.shipped_scorer().scores(features)
     found = np.column_stack([*columns.xy(tops), columns.height_m[tops], scores])
-    is_likely = scores >= hidden_tops.LEAST_SCORE
+    is_likely = scores >= understorey.LEAST_SCORE
     found, chm = found[is_likely], scenes.heights.chm(window.padded(OPEN_REACH_M))
-    return found[~are_limbs(found[:, 0], found[:, 1], traits[is_likely], chm)]
+    return found[~are_limbs(found[:, 0], found[:, 1], features[is_likely], chm)]
 
 
-def _penetration(scenes: Scenes, window: Grid, columns: Columns) -> Counter[str]:
+def _penetration(scenes: Scenes, window: Grid, columns: ReturnColumns) -> Counter[str]:
     """The cells of tall canopy, and the pulses that end in its lower half."""
     assert scenes.heights is not None
     chm = scenes.heights.chm(window).values
@@ -149,7 +160,7 @@ def _penetration(scenes: Scenes, window: Grid, columns: Columns) -> Counter[str]
 
 def _canopy_rows(trees: Trees, place: int) -> np.ndarray:
     tables = [trees.table(place, "crowns")]
-    if f"{UNWANTED}/columns" in (store := trees.claims.shelf.stores[place]).notes():
+    if f"{UNWANTED}/columns" in (store := trees.claims.tile_store.stores[place]).notes():
         tables.append(load_table(store, UNWANTED, tables[0].frame))
     return np.vstack([_rows(table) for table in tables])
 

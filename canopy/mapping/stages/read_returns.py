@@ -1,9 +1,10 @@
-"""Stage one: decode each point file once, and keep only the extreme returns of each cell."""
+"""Decode each point file once, keep the extreme returns of each cell, and drop stray points."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import astuple, dataclass, replace
 from functools import partial, reduce
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource, PointSurvey
 from canopy.kernels.runtime import read_ahead, thread_count
-from canopy.lidar.cleaning.noise_filter import NoiseFilter
+from canopy.lidar.noise_filter import NoiseFilter
 from canopy.lidar.returns import (
     EMPTY,
     TERRAIN_CELL_M,
@@ -24,11 +25,18 @@ from canopy.lidar.returns import (
     voxel_bands,
 )
 from canopy.mapping.settings import SurveyOptions
-from canopy.mapping.stages.stray_points import find_strays
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, TileStore, keep_higher
 from canopy.survey.tiling import Footprint, joined
 from canopy.survey.workspace import READING, digest, stamp
+
+_APART_M = 250.0
+_MOST_STRAY_CELLS = 20
+_LEAST_SURVEY_TO_STRAY = 50
+# A square kilometre of land with hardly a return costs as much as a forest, and shows no tree.
+_MOST_THIN_SQUARES = 16
+
+Square = tuple[int, int]
 
 _POINTS_A_TASK = 20_000_000
 _POINTS_WORTH_A_CELL = 2
@@ -36,15 +44,55 @@ _MOST_GRID_BYTES = 200_000_000
 _CHECKPOINT_VERSION = 2  # Those of version 1 hold no voxels, and so are made again.
 
 
+def find_strays(patches: Iterable[Bounds], filled_cells: Iterable[int]) -> list[bool]:
+    """For each patch, whether it is in a tiny group beside a much larger one, or on thin land."""
+    distinct: dict[Square, Square] = {}  # millions of patches share far fewer tuples
+    corners = ((int(p.west // _APART_M), int(p.north // _APART_M)) for p in patches)
+    squares = [distinct.setdefault(square, square) for square in corners]
+    group_of = _touching_groups(set(distinct))
+    cells, in_square = Counter[Square](), Counter[Square]()
+    for square, filled in zip(squares, filled_cells, strict=True):
+        cells[group_of[square]] += filled
+        in_square[square] += filled
+    most = min(_MOST_STRAY_CELLS, max(cells.values(), default=0) / _LEAST_SURVEY_TO_STRAY)
+    thin = _thin_squares(in_square)
+    return [cells[group_of[square]] <= most or square in thin for square in squares]
+
+
+def _thin_squares(cells: Counter[Square]) -> set[Square]:
+    """Those with only a few returns in and around each, but for the fullest of the survey."""
+    thin = {s for s in cells if all(cells[near] <= _MOST_STRAY_CELLS for near in _around(s))}
+    if len(thin) <= _MOST_THIN_SQUARES:
+        return set()
+    return thin - {max(sorted(cells), key=cells.__getitem__)}
+
+
+def _around(square: Square) -> Iterable[Square]:
+    across, up = (range(index - 1, index + 2) for index in square)
+    return product(across, up)
+
+
+def _touching_groups(squares: set[Square]) -> dict[Square, Square]:
+    group_of: dict[Square, Square] = {}
+    for seed in squares:
+        waiting = [seed]
+        while waiting:
+            square = waiting.pop()
+            if square in squares and square not in group_of:
+                group_of[square] = seed
+                waiting += _around(square)
+    return group_of
+
+
 @dataclass(frozen=True)
-class Returns:
+class SurveyReturns:
     """The gridded returns of a survey. `gaps` gives the fault of each file left out.
 
-    `owners` gives each patch's store by its place on the shelf, and `bands` each store's bands of
-    voxels. `limits` holds what is to be without_noise out.
+    `owners` gives each patch's store by its place in `tile_store`, and `bands` each store's bands
+    of voxels. `limits` holds what the noise filter takes out.
     """
 
-    shelf: TileStore
+    tile_store: TileStore
     cells_m: dict[str, float]
     footprint: Footprint
     counts: Counter[str]
@@ -56,22 +104,24 @@ class Returns:
     def read(self, bounds: Bounds) -> ReturnGrids:
         empty = np.int64(EMPTY)
         grids = {
-            layer: self.shelf.read(
+            layer: self.tile_store.read(
                 layer, Grid.covering(bounds, cell_m, self.footprint.frame), empty, keep_higher
             )
             for layer, cell_m in self.cells_m.items()
         }
         margin_m = max(self.cells_m.values())
-        return _sieve_within(self.limits, bounds.padded(margin_m)).without_noise(grids)
+        return _noise_filter_within(self.limits, bounds.padded(margin_m)).without_noise(grids)
 
 
-def sieve_for(limits: TileStore, cloud: PointCloud) -> NoiseFilter:
+def noise_filter_for(limits: TileStore, cloud: PointCloud) -> NoiseFilter:
     if not len(cloud):
         return NoiseFilter.of([])
-    return _sieve_within(limits, Bounds(cloud.x.min(), cloud.y.min(), cloud.x.max(), cloud.y.max()))
+    return _noise_filter_within(
+        limits, Bounds(cloud.x.min(), cloud.y.min(), cloud.x.max(), cloud.y.max())
+    )
 
 
-def _sieve_within(limits: TileStore, bounds: Bounds) -> NoiseFilter:
+def _noise_filter_within(limits: TileStore, bounds: Bounds) -> NoiseFilter:
     places = limits.meeting(bounds.padded(TERRAIN_CELL_M))
     return NoiseFilter.of(limits.stores[place].array("limits") for place in places)
 
@@ -92,7 +142,7 @@ def read_returns(
     options: SurveyOptions,
     region: Bounds | None,
     skip_bad: bool,
-) -> Returns:
+) -> SurveyReturns:
     stores = grid_parts(run, READING, parts, options, region, skip_bad=skip_bad)
     paths = [part.path for part in parts.values()]
     return _gather(dict(zip(stores, paths, strict=True)), frame, options, skip_bad)
@@ -166,7 +216,7 @@ def _drain(gridder: ReturnGridder, region: Bounds | None, store: StoreWriter) ->
 
 def _gather(
     paths: dict[Store, Path], frame: Frame, options: SurveyOptions, skip_bad: bool
-) -> Returns:
+) -> SurveyReturns:
     gaps = {paths[store]: fault for store in paths if (fault := store.notes().get("fault"))}
     if gaps and not skip_bad:
         raise InputError(next(iter(gaps.values())))
@@ -180,11 +230,13 @@ def _gather(
     cells_m = layer_cells_m(options.resolution_m)
     # Other layers have larger cells, and hold returns that the highest layer leaves out.
     margin_m = max(cells_m.values())
-    shelf = TileStore.of(kept, [reduce(Bounds.union, b).padded(margin_m) for b in kept.values()])
+    tile_store = TileStore.of(
+        kept, [reduce(Bounds.union, b).padded(margin_m) for b in kept.values()]
+    )
     footprint = Footprint(tuple(b for bounds in kept.values() for b in bounds), frame)
     owners = np.repeat(np.arange(len(kept)), [len(bounds) for bounds in kept.values()])
-    return Returns(
-        shelf,
+    return SurveyReturns(
+        tile_store,
         cells_m,
         footprint,
         counts,

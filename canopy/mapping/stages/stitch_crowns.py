@@ -1,4 +1,4 @@
-"""Number the survey's trees, and settle any cell that two tiles both claim.
+"""Number the survey's trees, settle cells that two tiles claim, and share out the other canopy.
 
 With a full halo, tiles agree and nothing is disputed. Settling is what guarantees that crowns
 never overlap when a method looks a little further than it says.
@@ -16,10 +16,11 @@ from canopy.core.grid import Frame, Grid
 from canopy.core.method import Method
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops
+from canopy.inventory.ownership import EXTENT_REACH_M, extend_crowns
 from canopy.mapping.measure_trees import measure
-from canopy.mapping.stages.scenes import Scenes
+from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.survey.staged_run import Run
-from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count
+from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count, keep_higher
 
 UNWANTED = "unwanted"
 CROWN_HEIGHT = "crown_height"
@@ -32,7 +33,7 @@ class Claims:
 
     tiles: list[Grid]
     windows: list[Grid]
-    shelf: TileStore
+    tile_store: TileStore
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,12 @@ class Trees:
 
     claims: Claims
     numbers: list[Store]
-    shelf: TileStore
+    tile_store: TileStore
     assigned: TileStore | None = None
     measured: list[Store] | None = None
 
     def ids(self, grid: Grid) -> Raster:
-        return self.shelf.read("tree_id", grid, np.uint32(0))
+        return self.tile_store.read("tree_id", grid, np.uint32(0))
 
     def extents(self, grid: Grid) -> Raster:
         """Like `ids`, but also in the canopy between the crowns."""
@@ -63,9 +64,9 @@ class Trees:
     def table(self, place: int, layer: str) -> TreeTable:
         if self.measured and f"{layer}/columns" in self.measured[place].notes():
             return load_table(self.measured[place], layer, self.claims.tiles[place].frame)
-        store = self.shelf.stores[place]
+        store = self.tile_store.stores[place]
         if f"{layer}/columns" not in store.notes():
-            store = self.claims.shelf.stores[place]
+            store = self.claims.tile_store.stores[place]
         table = load_table(store, layer, self.claims.tiles[place].frame)
         ids = self.numbers[place].array(layer).astype(np.int64)
         return replace(table, columns={"tree_id": ids} | table.columns)
@@ -121,7 +122,7 @@ def tile_bands(tiles: list[Grid]) -> Iterable[list[int]]:
 def _lattice_tops(claims: Claims, place: int, layer: str) -> np.ndarray:
     window = claims.windows[place]
     corner = np.array([[window.first_row], [window.first_col]])
-    return claims.shelf.stores[place].array(f"{layer}/tops") + corner
+    return claims.tile_store.stores[place].array(f"{layer}/tops") + corner
 
 
 def _settle_tile(
@@ -136,7 +137,7 @@ def _settle_tile(
     for layer, method in methods.items():
         own_ids = _with_background(numbers[place].array(layer))
         labels = Raster(np.zeros(window.shape, np.int32), window)
-        claims.shelf.stores[place].paste(layer, labels)
+        claims.tile_store.stores[place].paste(layer, labels)
         claimed = own_ids[labels.values]
         settled = _settled_ids(claims, numbers, layer, place, claimed)
         if layer == "crowns":
@@ -144,7 +145,7 @@ def _settle_tile(
         lost = (claimed != 0) & (claimed != settled)
         if lost.any():
             labels.values[lost] = 0
-            crowns = _claimed_crowns(claims.shelf.stores[place], layer, labels)
+            crowns = _claimed_crowns(claims.tile_store.stores[place], layer, labels)
             table = measure(crowns, scenes.read(window), scenes.dem(window), method.needs)
             save_table(store, layer, table)
 
@@ -155,14 +156,14 @@ def _settled_ids(
     """A cell goes to the claim of the tile that holds it, or else to the first other claim."""
     window = claims.windows[place]
     settled = np.zeros(window.shape, np.uint32)
-    for other in claims.shelf.meeting(window.bounds):
+    for other in claims.tile_store.meeting(window.bounds):
         shared = window.intersection(claims.windows[other])
         if shared is None:
             continue
         ids = Raster(claimed, window)
         if other != place:
             labels = Raster(np.zeros(shared.shape, np.int32), shared)
-            claims.shelf.stores[other].paste(layer, labels)
+            claims.tile_store.stores[other].paste(layer, labels)
             ids = labels.with_values(_with_background(numbers[other].array(layer))[labels.values])
         so_far = settled[shared.slices_in(window)]
         np.copyto(so_far, ids.values, where=so_far == 0)
@@ -200,3 +201,20 @@ def load_table(store: Store, layer: str, frame: Frame) -> TreeTable:
     outlines = np.empty(len(ends) - 1, object)
     outlines[:] = [wkb[start:stop] for start, stop in pairwise(ends)]
     return TreeTable(columns, outlines, frame)
+
+
+def assign_canopy(run: Run, scenes: Scenes, trees: Trees) -> Trees:
+    tiles = trees.claims.tiles
+    work = partial(_assign_tile, scenes, trees)
+    stores = run.tasks("assign", work, by_position(tiles), cell_count(tiles))
+    return replace(trees, assigned=TileStore.of(stores, [tile.bounds for tile in tiles]))
+
+
+def _assign_tile(scenes: Scenes, trees: Trees, tile: Grid, store: StoreWriter) -> None:
+    window = scenes.around(tile, EXTENT_REACH_M)
+    chm, ids = scenes.chm(window), trees.ids(window)
+    assert chm is not None
+    crown_height = trees.claims.tile_store.read(CROWN_HEIGHT, window, np.float32(0), keep_higher)
+    is_canopy = (chm.values >= scenes.min_height_m) & scenes.allowed(window)
+    extents = extend_crowns(ids.values, crown_height.values, chm, is_canopy)
+    store.add_raster("tree_id", ids.with_values(extents).on(tile))

@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter
 
 from canopy.core.raster import Image, Raster
 from canopy.detector.image_layers import Tone
-from canopy.lidar.ground.dem import surface_at
+from canopy.lidar.terrain import surface_at
 
 _ANGLES = np.arange(16) * np.pi / 8
 DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])

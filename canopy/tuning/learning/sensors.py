@@ -7,12 +7,11 @@ from scipy.ndimage import gaussian_filter
 from torch.nn import functional
 
 from canopy.core.grid import Grid
-from canopy.core.point_chm import PointChm
-from canopy.core.raster import Band, Image, Raster
+from canopy.core.raster import Band, Image, PointChm, Raster
 from canopy.detector.height_layers import height_layers
 from canopy.detector.image_layers import Tone, mean_exposure
 from canopy.detector.outputs import USUAL_CELL_M
-from canopy.lidar.heights.chm import mended
+from canopy.lidar.chm import fill_pits
 from canopy.optical import spectra
 from canopy.tuning.learning.lessons import Lesson
 from canopy.tuning.learning.views import View
@@ -57,7 +56,7 @@ def _gridded(returns: np.ndarray, surveyed: np.ndarray, factor: int) -> PointChm
     east, south = places - cells
     highest = np.full((3, side, side), np.nan, np.float32)
     highest[:, rows, cols] = returns[:, 2], south, east
-    heights = np.fmax(mended(highest[0].copy(), surveyed, grid.cell_m), 0)
+    heights = np.fmax(fill_pits(highest[0].copy(), surveyed, grid.cell_m), 0)
     return PointChm.of(Raster(np.where(surveyed, heights, np.float32(np.nan)), grid), *highest)
 
 

@@ -1,0 +1,201 @@
+"""The commands that build on mapped trees: `canopy species`, `stands` and `report`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option, Typer
+
+import canopy
+from canopy.cli import flags
+from canopy.cli.console import print_tables, showing_progress
+from canopy.cli.flags import keywords
+from canopy.evaluation.accuracy_tables import Table, confusion_table
+
+species = Typer(
+    help="Learn species from labelled crowns, and name other crowns.",
+    epilog="Example: canopy species train --crowns field.gpkg --label species --image cir.tif "
+    "-o model.json",
+    rich_markup_mode=None,
+)
+
+_Crowns = Annotated[Path, Option(metavar="PATH", help=flags.CROWNS_HELP)]
+_Images = Annotated[list[str], Option(metavar="PATH", help=flags.IMAGE_HELP)]
+
+_MOST_PRINTED = 20
+_PRINTED = {
+    "area_ha": ("Area (ha)", ",.2f"),
+    "surveyed_ha": ("Surveyed (ha)", ",.2f"),
+    "trees": ("Trees", ",.0f"),
+    "understorey_trees": ("Of them understorey", ",.0f"),
+    "stems_per_ha": ("Stems/ha", ",.0f"),
+    "closure_pct": ("Closure (%)", ".0f"),
+    "mean_height_m": ("Mean height (m)", ".1f"),
+    "biomass_t_per_ha": ("Biomass (t/ha)", ",.1f"),
+    "biomass_t_per_ha_low": ("From", ",.1f"),
+    "biomass_t_per_ha_high": ("To", ",.1f"),
+    "leading_species": ("Leading species", ""),
+}
+
+
+@species.command(epilog=species.info.epilog)
+def train(
+    crowns: _Crowns,
+    label: Annotated[str, Option(metavar="COLUMN", help="The column that names the species.")],
+    image: _Images,
+    out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The JSON model to write.")],
+    chm: flags.Chms = None,
+    classifier: Annotated[
+        str, Option(metavar="NAME", help="discriminant, or leckie for maximum likelihood.")
+    ] = "discriminant",
+    signature: Annotated[
+        str | None,
+        Option(metavar="NAME", help="centre, mean or lit. [default: centre; lit for leckie]"),
+    ] = None,
+    subclass: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN", help="For leckie, each crown's subclass. [default: by brightness]"
+        ),
+    ] = None,
+    outlier_level: Annotated[
+        float,
+        Option(metavar="SHARE", help="For leckie, the tail of a subclass that is unclassified."),
+    ] = 0.001,
+    group: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="Crowns to hold out together. [default: plots or blocks]"),
+    ] = None,
+    bands: flags.Bands = None,
+    crs: flags.Crs = None,
+    as_json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Fit a species model, and print its cross-validated confusion matrix."""
+    validation = canopy.train_species(**keywords(locals()))
+    if as_json:
+        print(json.dumps(validation))
+    else:
+        print_tables([confusion_table(validation)])
+        print(f"\nWrote {out}.")
+
+
+@species.command(
+    epilog="Example: canopy species predict model.json --crowns out --image cir.tif -o named.gpkg"
+)
+def predict(
+    model: Annotated[Path, Argument(help="A model written by `canopy species train`.")],
+    crowns: _Crowns,
+    image: _Images,
+    out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The GeoPackage to write.")],
+    chm: flags.Chms = None,
+    min_probability: Annotated[
+        float, Option(metavar="P", help="Leave less likely crowns unclassified, from 0 to 1.")
+    ] = 0.0,
+    bands: flags.Bands = None,
+    crs: flags.Crs = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Add `species` and `species_probability` to crowns."""
+    named = canopy.predict_species(**keywords(locals()))
+    counts = named["species"].fillna("(no signature)").value_counts()
+    rows = [[str(name), f"{count:,}"] for name, count in counts.items()]
+    print_tables([Table(f"Wrote {len(named):,} crowns to {out}.", ["Species", "Crowns"], rows)])
+
+
+def stands(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
+    out: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="DIR", help="The folder to write. [default: the same]"),
+    ] = None,
+    polygons: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Your own stands or plots. [default: regroup the crowns]"),
+    ] = None,
+    species: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="From `canopy species predict`. [default: DIR/species.gpkg]"),
+    ] = None,
+    cell_size_m: Annotated[
+        float,
+        Option(
+            "--cell-size",
+            metavar="M",
+            help="Cell size in metres of density, closure and regrouping.",
+        ),
+    ] = 10.0,
+    min_area_ha: Annotated[
+        float | None,
+        Option(
+            "--min-area",
+            metavar="HA",
+            help="The smallest regrouped stand, in hectares. [default: 0.2 to 0.5, by contrast]",
+        ),
+    ] = None,
+    gap_width_m: Annotated[
+        float,
+        Option("--gap-width", metavar="M", help="The narrowest opening that is a gap, in metres."),
+    ] = 5.0,
+    dbh: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,C",
+            help="Stem diameter in cm as A * height^B * crown_diameter^C, both in metres; "
+            "or neon or jucker.",
+        ),
+    ] = None,
+    biomass: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,C[,D]",
+            help="Biomass in kg as A * height^B * crown_diameter^C * dbh^D; "
+            "or chave, jucker-broadleaf or jucker-conifer.",
+        ),
+    ] = None,
+    allometry: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A CSV of these by species: species, dbh_a ... biomass_d."),
+    ] = None,
+    stems: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Your own stems, with dbh_cm, to refit the diameter to."),
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Map stem density, closure and gaps, and describe the trees stand by stand."""
+    given = keywords(locals())
+    from pandas import isna
+
+    from canopy.stands.map_stands import LAYERS_NAME, map_stands
+
+    with showing_progress(quiet) as progress:
+        found = map_stands(**given, progress=progress)
+    if stems is not None:
+        coefficients = ",".join(f"{value:.4g}" for value in found.attrs["dbh"])
+        print(f"{found.attrs['stem_count']:,} stems match a tree, and give --dbh {coefficients}")
+    known = found.dropna(axis=1, how="all")
+    shown = {name: form for name, form in _PRINTED.items() if name in known}
+    rows = [
+        [str(row["stand_id"])]
+        + ["" if isna(row[name]) else format(row[name], spec) for name, (_, spec) in shown.items()]
+        for _, row in found.head(_MOST_PRINTED).iterrows()
+    ]
+    title = f"Wrote {len(found):,} {'stand' if len(found) == 1 else 'stands'} to "
+    title += f"{(out or folder) / LAYERS_NAME}."
+    title += f" The first {_MOST_PRINTED}:" if len(found) > _MOST_PRINTED else ""
+    print_tables([Table(title, ["Stand", *(label for label, _ in shown.values())], rows)])
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
+    out: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="FILE", help="The file. [default: DIR/report.html]"),
+    ] = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Write one HTML file, with a map of the trees and their figures, that works offline."""
+    path = canopy.write_report(folder, out, overwrite=overwrite)
+    print(f"Wrote {path} ({path.stat().st_size / 1e6:.1f} MB). Open it in a browser.")

@@ -1,0 +1,255 @@
+"""Pictures of results: the quicklook, the side view, notebook plots and curves."""
+
+import colorsys
+import math
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image as Pillow
+from PIL import ImageDraw, ImageFont
+
+from canopy.core.grid import Grid
+from canopy.core.method import Curve
+from canopy.core.raster import Image, Raster
+from canopy.files.atomic import atomic_write
+from canopy.files.paths import PathLike
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from matplotlib.axes import Axes
+
+NO_DATA_COLOUR = (232, 232, 228)
+# From bare ground to the tallest trees.
+HEIGHT_COLOURS = ((22, 26, 48), (36, 78, 108), (38, 136, 122), (120, 190, 98), (246, 240, 160))
+NO_DATA_INDEX = 64
+_SAMPLED_CELLS = 60_000
+_COMPOSITES = (("red", "green", "blue"), ("nir", "red", "green"))
+
+_LEAST_SIDE, _MOST_SIDE, _LEAST_WIDTH = 900, 2600, 640
+_PAPER, _INK = (255, 255, 255), (30, 36, 40)
+_ON_GREEN, _ON_RED = (255, 40, 255), (0, 255, 255)
+# A CHM is drawn with a palette, which is a third of the bytes to compress: the heights, then these.
+_PAPER_INDEX, _INK_INDEX = NO_DATA_INDEX + 1, NO_DATA_INDEX + 2
+
+Colour = int | tuple[int, int, int]
+
+NAME = "side_view.png"
+_WIDTH, _MOST_HEIGHT, _MARGIN, _EM = 1400, 700, 60, 16
+_RULE, _NO_TREE = (225, 225, 225), (170, 170, 170)
+_GOLDEN_TURN = 0.618034
+
+_MOST_MARKED_TOPS = 5000
+
+
+def top_height_m(heights: np.ndarray) -> float:
+    """A round height for the end of the colour ramp."""
+    sample = _sample(heights)
+    return round_top_m(float(np.percentile(sample, 99.5)) if sample.size else 0.0)
+
+
+def value_range(values: np.ndarray) -> tuple[float, float]:
+    """The two ends of a colour ramp that shows every value."""
+    low, high = (float(np.nan_to_num(end.reduce(values, None))) for end in (np.fmin, np.fmax))
+    return low, high if high > low else low + 1
+
+
+def round_top_m(height_m: float) -> float:
+    return 5.0 * max(1, math.ceil(height_m / 5))
+
+
+def height_palette() -> np.ndarray:
+    """The ramp's colours from low to high, then that of no data."""
+    stops = np.linspace(0, NO_DATA_INDEX - 1, len(HEIGHT_COLOURS))
+    levels = np.arange(NO_DATA_INDEX)
+    ramp = [np.interp(levels, stops, channel) for channel in np.transpose(HEIGHT_COLOURS)]
+    return np.vstack([np.column_stack(ramp).round(), NO_DATA_COLOUR]).astype(np.uint8)
+
+
+def height_indices(chm: Raster, top_m: float) -> np.ndarray:
+    """Each cell's place in `height_palette`."""
+    levels = np.clip(chm.values * np.float32(NO_DATA_INDEX / top_m), 0, NO_DATA_INDEX - 1)
+    return np.fmin(levels, NO_DATA_INDEX).astype(np.uint8)
+
+
+def image_colours(image: Image) -> np.ndarray:
+    """(row, column, RGB) in true colour, else colour infrared, else grey, evenly stretched."""
+    names = next((trio for trio in _COMPOSITES if set(trio) <= set(image.names)), None)
+    bands = [image.band(name) for name in names] if names else [image.values.mean(axis=0)] * 3
+    sample = np.concatenate([_sample(band) for band in bands])
+    low, high = np.percentile(sample, [0.5, 99.5]).tolist() if sample.size else (0.0, 1.0)
+    colours = np.empty((*image.grid.shape, 3), np.uint8)
+    missing = np.isnan(bands[0])
+    for channel, band in enumerate(bands):
+        stretched = np.clip((band - low) * (255 / max(high - low, 1e-6)), 0, 255)
+        stretched[missing] = NO_DATA_COLOUR[channel]
+        colours[..., channel] = stretched
+    return colours
+
+
+def _sample(values: np.ndarray) -> np.ndarray:
+    step = max(1, int(np.sqrt(values.size / _SAMPLED_CELLS)))
+    sample = values[::step, ::step]
+    sample = sample[np.isfinite(sample)]
+    return sample if sample.size else values[np.isfinite(values)]
+
+
+def draw_quicklook(path: PathLike, backdrop: Raster | Image, labels: Raster, title: str) -> None:
+    """Write a PNG. `labels` is on the backdrop's grid, with any id a crown and 0 for none."""
+    grid = backdrop.grid
+    longest = max(grid.shape)
+    zoom = math.ceil(_LEAST_SIDE / longest) if longest <= _MOST_SIDE else _MOST_SIDE / longest
+    size = max(1, round(grid.cols * zoom)), max(1, round(grid.rows * zoom))
+    paper: Colour
+    ink: Colour
+    outline: Colour
+    if isinstance(backdrop, Image):
+        top_m, paper, ink = None, _PAPER, _INK
+        is_infrared = "nir" in backdrop.names and "blue" not in backdrop.names
+        outline = _ON_RED if is_infrared else _ON_GREEN
+        picture = Pillow.fromarray(image_colours(backdrop))
+        picture = picture.resize(size, Pillow.Resampling.BICUBIC)
+    else:
+        top_m, paper, ink = top_height_m(backdrop.values), _PAPER_INDEX, _INK_INDEX
+        outline = paper
+        indices = height_indices(backdrop, top_m)
+        picture = Pillow.fromarray(indices).resize(size, Pillow.Resampling.NEAREST)
+    outlines = Pillow.fromarray(_outlines(labels.values, size))
+    picture.paste(outline, mask=outlines)
+    sheet = _with_margins(picture, grid, title, top_m, paper, ink)
+    if top_m is not None:
+        sheet.putpalette(height_palette().tobytes() + bytes(_PAPER + _INK))
+    with atomic_write(Path(path)) as draft:
+        sheet.save(draft, "PNG", compress_level=1, compress_type=zlib.Z_RLE)
+
+
+def round_length_m(most_m: float) -> float:
+    """The longest of 1, 2 or 5 times a power of ten that fits."""
+    power = 10.0 ** math.floor(math.log10(most_m))
+    return max(step * power for step in (1, 2, 5) if step * power <= most_m * (1 + 1e-9))
+
+
+def _outlines(labels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    if labels.shape != size[::-1]:
+        for axis, length in enumerate(size[::-1]):
+            cells = (np.arange(length) + 0.5) * labels.shape[axis] / length
+            labels = labels.take(cells.astype(int), axis)
+    edges = np.zeros(labels.shape, np.bool_)
+    edges[1:] = labels[1:] != labels[:-1]
+    edges[:, 1:] |= labels[:, 1:] != labels[:, :-1]
+    return edges
+
+
+def _with_margins(
+    picture: Pillow.Image, grid: Grid, title: str, top_m: float | None, paper: Colour, ink: Colour
+) -> Pillow.Image:
+    """The title above; the scale bar and the key to heights below."""
+    width = max(picture.width, _LEAST_WIDTH)
+    em = max(16, width // 60)
+    sheet = Pillow.new(picture.mode, (width, picture.height + 5 * em), paper)
+    sheet.paste(picture, ((width - picture.width) // 2, int(2.5 * em)))
+    draw = ImageDraw.Draw(sheet)
+    draw.fontmode = "L" if top_m is None else "1"  # palette indices cannot be blended
+    font = ImageFont.load_default(em)
+    draw.text((em, 1.25 * em), " ".join(title.split()), ink, font, "lm")
+
+    middle = sheet.height - 1.25 * em
+    pixel_m = grid.cols * grid.cell_m / picture.width
+    length_m = round_length_m(width / 4 * pixel_m)
+    end = em + length_m / pixel_m
+    draw.rectangle((em, middle - em / 6, end, middle + em / 6), ink)
+    label = f"{length_m / 1000:g} km" if length_m >= 1000 else f"{length_m:g} m"
+    draw.text((end + em / 2, middle), label, ink, font, "lm")
+    if top_m is not None:
+        left = width - 15 * em
+        ramp = Pillow.fromarray(np.arange(NO_DATA_INDEX, dtype=np.uint8)[None])
+        sheet.paste(
+            ramp.resize((10 * em, em), Pillow.Resampling.NEAREST), (left, int(middle - em / 2))
+        )
+        draw.text((left - em / 2, middle), "Height 0", ink, font, "rm")
+        draw.text((left + 10.5 * em, middle), f"{top_m:g} m", ink, font, "lm")
+    return sheet
+
+
+def draw_side_view(path: Path, returns: np.ndarray, tops: np.ndarray, title: str) -> None:
+    """Rows begin with metres along, height and tree ID. Tops add whether they are understorey."""
+    length_m, top_m = returns[:, :2].max(axis=0, initial=1)
+    top_m = round_top_m(top_m + 1)
+    scale = min((_WIDTH - 2 * _MARGIN) / length_m, _MOST_HEIGHT / top_m)
+    floor = _MARGIN + round(top_m * scale)
+    sheet = Pillow.new("RGB", (_WIDTH, floor + _MARGIN), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(_EM)
+    for level_m in np.arange(0, top_m + 1, round_length_m(top_m / 3)):
+        row = floor - level_m * scale
+        draw.line((_MARGIN, row, _MARGIN + length_m * scale, row), _RULE)
+        draw.text((_MARGIN - 8, row), f"{level_m:g} m", _INK, font, "rm")
+    for along_m, height_m, tree_id in returns:
+        col, row = _MARGIN + along_m * scale, floor - height_m * scale
+        draw.rectangle((col - 1, row - 1, col + 1, row + 1), _colour(tree_id))
+    for along_m, height_m, tree_id, is_hidden in tops:
+        circle = _MARGIN + along_m * scale, floor - height_m * scale, 8
+        draw.regular_polygon(circle, 4 if is_hidden else 3, 0, _colour(tree_id), _INK, 2)
+    draw.text((_MARGIN, _MARGIN / 2), title, _INK, font, "lm")
+    key = "Triangles are treetops, and squares understorey tops. Grey returns are no tree's."
+    draw.text((_MARGIN, floor + _MARGIN / 2), key, _INK, font, "lm")
+    with atomic_write(path) as draft:
+        sheet.save(draft, "PNG")
+
+
+def _colour(tree_id: float) -> tuple[int, ...]:
+    if not tree_id:
+        return _NO_TREE
+    shade = colorsys.hsv_to_rgb(tree_id * _GOLDEN_TURN % 1, 0.85, 0.6 + 0.17 * (tree_id % 3))
+    return tuple(round(255 * part) for part in shade)
+
+
+def plot_crowns(
+    backdrop: Raster | Image | None, crowns: "GeoDataFrame", ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the crowns and their tops over a CHM or an image, in map coordinates."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(8, 7), layout="constrained")[1]
+    if backdrop is not None:
+        _draw_backdrop(backdrop, ax)
+    if len(crowns):
+        colour = "black" if backdrop is None else "white"
+        crowns.boundary.plot(ax=ax, color=colour, linewidth=min(0.8, 30 / np.sqrt(len(crowns))))
+    if len(crowns) <= _MOST_MARKED_TOPS:
+        ax.scatter(crowns["x"], crowns["y"], s=3, color="orangered", linewidths=0)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.set(aspect="equal", xlabel="x", ylabel="y", title=f"{len(crowns):,} trees")
+    return ax
+
+
+def _draw_backdrop(backdrop: Raster | Image, ax: "Axes") -> None:
+    from matplotlib.colors import LinearSegmentedColormap
+
+    grid = backdrop.grid
+    west, south, east, north = (edge / grid.frame.metres_per_unit for edge in grid.bounds)
+    extent = (west, east, south, north)
+    if isinstance(backdrop, Image):
+        ax.imshow(image_colours(backdrop), extent=extent)
+        return
+    ramp = LinearSegmentedColormap.from_list("height", np.divide(HEIGHT_COLOURS, 255))
+    top_m = top_height_m(backdrop.values)
+    picture = ax.imshow(backdrop.values, extent=extent, cmap=ramp, vmin=0, vmax=top_m)
+    ax.figure.colorbar(picture, ax=ax, label="Height (m)", shrink=0.7)
+
+
+def draw_curve(path: PathLike, curve: Curve) -> None:
+    """Write a PNG of the curve, with the chosen value marked."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.2), dpi=130, layout="constrained")
+    axes = figure.add_subplot(title=curve.title, xlabel=curve.x_label, ylabel=curve.y_label)
+    axes.plot(curve.x, curve.y, color="#1f6f50", marker="o", markersize=3)
+    axes.axvline(
+        curve.chosen_x, color="#d1495b", linestyle="--", label=f"Chosen: {curve.chosen_x:.3g}"
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    with atomic_write(Path(path)) as draft:
+        figure.savefig(draft, format="png")

@@ -1,1 +1,0 @@
-"""The published crown methods for heights."""

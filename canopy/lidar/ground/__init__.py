@@ -1,1 +1,0 @@
-"""From returns to the terrain: noise, ground filters and the DEM."""

@@ -1,1 +1,0 @@
-"""From returns and the terrain to the canopy height model."""

@@ -1,1 +1,0 @@
-"""Methods that find treetops as local maxima, and grow crowns from them."""

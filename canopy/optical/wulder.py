@@ -1,0 +1,148 @@
+"""The local-maximum filters of Wulder, Niemann and Goodenough (2002)."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from canopy.core.errors import InputError
+from canopy.core.options import option
+from canopy.core.raster import Raster
+from canopy.core.trees import Treetops
+from canopy.kernels.transects import semivariance_ranges, slope_breaks
+from canopy.optical.maxima_method import GetisStatistic, MaximaMethod, Pixels, maxima_in_own_windows
+from canopy.optical.spectra import Illumination
+from canopy.segment import local_maxima
+
+# Gives the paper's benchmark of 3 by 3 pixels at its pixel size of 1 m.
+_WINDOW_M = 3.5
+
+Transects = Literal["semivariance", "slope-breaks"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SquareWindows(MaximaMethod):
+    """The maxima of square windows, by default on the paper's simulated panchromatic image."""
+
+    illumination: Illumination = option(
+        Illumination(kind="mean"), "The layer in which treetops are bright"
+    )
+
+    def _treetops(self, surface: Raster, pixels: Pixels) -> Treetops:
+        peaks = local_maxima(surface, 0.0, pixels.trees)
+        sides = self._sides_px(pixels.light, peaks)
+        return maxima_in_own_windows(surface, peaks, sides / 2, pixels.trees, "square")
+
+    @abstractmethod
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        """The side of each peak's window, which acts as the nearest odd number from 3 up."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedWindow(_SquareWindows):
+    """A top is the brightest pixel in a window of one size."""
+
+    name = "fixed"
+
+    window_px: int | None = option(
+        None,
+        "The window's side, an odd number; automatically the nearest to 3.5 m",
+        low=3,
+        high=999,
+        search=(3, 5, 7, 9),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.window_px is not None and self.window_px % 2 == 0:
+            raise InputError(f"window_px is {self.window_px}. Give an odd number, such as 3 or 5.")
+
+    def _with_scale(self, samples: Sequence[Pixels]) -> Self:
+        return replace(self, window_px=self._side_px(samples[0].light.grid.cell_m))
+
+    def _side_px(self, pixel_m: float) -> int:
+        return self.window_px or max(3, 2 * int(_WINDOW_M / pixel_m / 2) + 1)
+
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        return np.full(len(peaks.rows), self._side_px(light.grid.cell_m))
+
+    def _search_reach_m(self, pixel_m: float) -> float:
+        return self._side_px(pixel_m) / 2 * pixel_m
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TransectWindows(_SquareWindows):
+    """Each window is sized by the mean of a length measured in eight directions."""
+
+    pixel_m: float = option(
+        1.0,
+        "Finer data is averaged to about this pixel size",
+        low=0.01,
+        high=10,
+        search=(0.5, 0.8, 1.0),
+    )
+    transect_px: int = option(12, "The length of each transect", low=4, high=200)
+    window_scale: float = option(
+        1.0, "Widens or narrows every window", low=0, high=10, search=(0.75, 1.0, 1.5, 2.0)
+    )
+
+    def _scaled_sides_px(self, kind: Transects, light: Raster, peaks: Treetops) -> np.ndarray:
+        if kind == "semivariance":
+            return self.window_scale * semivariance_ranges(light.values, *peaks, self.transect_px)
+        # A slope break is a distance from the top, so the window reaches that far on each side.
+        return self.window_scale * 2 * slope_breaks(light.values, *peaks, self.transect_px)
+
+    def _search_reach_m(self, pixel_m: float) -> float:
+        return max(1, self.window_scale) * self.transect_px * pixel_m
+
+
+@dataclass(frozen=True, kw_only=True)
+class SemivarianceWindows(_TransectWindows):
+    """Windows follow the range of the semivariogram."""
+
+    name = "semivariance"
+
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        return self._scaled_sides_px("semivariance", light, peaks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SlopeBreaks(_TransectWindows):
+    """Windows follow the number of pixels over which brightness keeps falling."""
+
+    name = "slope-breaks"
+
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        return self._scaled_sides_px("slope-breaks", light, peaks)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GetisMaxima(FixedWindow, _TransectWindows):
+    """Tops are the positive maxima of Gi*, in windows of any of the three kinds."""
+
+    name = "getis"
+
+    windows: Literal["fixed", "semivariance", "slope-breaks"] = option(
+        "fixed", "What sizes the windows", search=("fixed", "semivariance", "slope-breaks")
+    )
+    getis: GetisStatistic = option(GetisStatistic(), "What Gi* is measured against")
+
+    def _with_scale(self, samples: Sequence[Pixels]) -> Self:
+        getis = self.getis.fitted(sample.light for sample in samples)
+        return replace(super()._with_scale(samples), getis=getis)
+
+    def _treetops(self, surface: Raster, pixels: Pixels) -> Treetops:
+        statistic = self.getis.of(surface)
+        clusters = pixels._replace(trees=pixels.trees & (statistic.values > 0))
+        return super()._treetops(statistic, clusters)
+
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        if self.windows == "fixed":
+            return super()._sides_px(light, peaks)
+        return self._scaled_sides_px(self.windows, light, peaks)
+
+    def _search_reach_m(self, pixel_m: float) -> float:
+        kind = FixedWindow if self.windows == "fixed" else _TransectWindows
+        return kind._search_reach_m(self, pixel_m) + pixel_m

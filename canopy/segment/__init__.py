@@ -1,1 +1,0 @@
-"""From any surface to markers to labelled crowns."""
