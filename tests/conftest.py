@@ -9,6 +9,27 @@ import canopy
 from tests.mapping.surveys import write_quarters
 
 ROOT = Path(__file__).resolve().parents[1]
+REAL_DATA = Path(os.environ.get("CANOPY_DATA", ROOT.parent / "shared" / "data"))
+# The main job from end to end, the promises, and the quick tests of what it is built from.
+FAST_TIER = (
+    "cli/test_app",
+    "core/",
+    "evaluation/test_matching",
+    "files/test_paths",
+    "io/test_tables",
+    "lidar/test_chen",
+    "lidar/test_dem",
+    "lidar/test_slope",
+    "mapping/test_in_memory",
+    "mapping/test_measure_trees",
+    "mapping/test_settings",
+    "mapping/test_operations",
+    "optical/test_illumination",
+    "results/test_columns",
+    "segment/",
+    "stands/test_stand_arithmetic",
+    "test_promises",
+)
 
 settings.register_profile(
     "seeded",
@@ -21,12 +42,37 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--fast", action="store_true", help="run the fast tier, on no real data")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("fast") and collection_path.match("test_*.py"):
+        return not collection_path.relative_to(ROOT / "tests").as_posix().startswith(FAST_TIER)
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("fast"):
+        items[:] = [item for item in items if "real_data" not in item.fixturenames]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """With the data there, a skip would hide that nothing was checked on it."""
+    report = yield
+    is_skip = report.skipped and not hasattr(report, "wasxfail")
+    if is_skip and "real_data" in item.fixturenames and REAL_DATA.is_dir():
+        report.outcome = "failed"
+        report.longrepr = f"{REAL_DATA} is there, so this test must run. {report.longrepr[2]}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def real_data():
-    folder = Path(os.environ.get("CANOPY_DATA", ROOT.parent / "shared" / "data"))
-    if not folder.is_dir():
+    if not REAL_DATA.is_dir():
         pytest.skip("the reference data is absent: point CANOPY_DATA at it")
-    return folder
+    return REAL_DATA
 
 
 @pytest.fixture(scope="session")

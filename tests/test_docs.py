@@ -63,7 +63,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_every_method_setting_and_public_name_is_described():
+def named_in(text):
+    """What the prose and the tables set as code. A plain word or an example is no entry."""
+    spans = re.findall(r"(?<!\w)`(?:--set |\[)?([\w.-]+)[`(=\] ]", BLOCK.sub("", text))
+    return {name for span in spans for name in span.split(".")}
+
+
+def test_the_page_on_python_describes_every_public_name():
+    assert set(canopy.__all__) - named_in(PAGES[str(Path("docs/python.md"))]) == set()
+
+
+def test_every_method_and_setting_is_described():
     groups = [SurveyOptions, canopy.LidarOptions, *map(method_class, METHODS)]
-    names = {*METHODS, *canopy.__all__, *(spec.name for group in groups for spec in fields(group))}
-    assert [name for name in sorted(names) if not re.search(rf"[` .]{name}[`( =.]", MANUAL)] == []
+    names = {*METHODS, *(spec.name for group in groups for spec in fields(group))}
+    assert names - named_in(MANUAL) == set()

@@ -1,5 +1,6 @@
 """What a release offered or stored keeps working. The files in tests/stored are never edited."""
 
+import hashlib
 import inspect
 import json
 import os
@@ -11,7 +12,7 @@ import pytest
 import canopy
 from canopy.core.options import flattened
 from canopy.mapping.settings import load_settings
-from canopy.survey.workspace import Identity, changed_setting
+from canopy.survey.workspace import changed_setting
 from tests.cli.test_app import COMMANDS, options
 from tests.conftest import ROOT
 from tests.mapping.surveys import assert_same_results
@@ -84,10 +85,13 @@ def test_a_stopped_run_of_version_1_resumes(version_1):
 
 def test_resuming_a_finished_run_of_version_1_leaves_it(version_1):
     cloud, folder = version_1 / "corner.laz", version_1 / "finished"
-    # Its identity holds the input's path and time, which unpacking has changed.
+    # Its identity holds the input's path and time, which unpacking has changed. Version 1's
+    # recipe is written out, so that a change to today's cannot pass.
     run = json.loads((folder / "run.json").read_text())
     asked = {"bounds": None, "formats": [], "write_points": False}
-    run["identity"] = Identity.of(run["settings"] | asked, [cloud], []).digest
+    inputs = {str(cloud): [cloud.stat().st_size, cloud.stat().st_mtime_ns]}
+    text = json.dumps([run["settings"] | asked, inputs], sort_keys=True)
+    run["identity"] = hashlib.sha256(text.encode()).hexdigest()[:20]
     (folder / "run.json").write_text(json.dumps(run))
     with pytest.warns(canopy.CanopyWarning, match="finished by an earlier Canopy"):
         assert canopy.map_trees(cloud, out=folder, resume=True).run == run

@@ -123,9 +123,28 @@ def test_each_flag_changes_the_trees_or_is_refused(method, site, tmp_path, monke
 def test_each_preset_sets_each_methods_scales(method):
     def chosen(preset):
         request = Request(chm="chm.tif", image="image.tif", method=method, preset=preset)
-        return str(flattened(request.load_settings().method.to_mapping()))
+        return flattened(request.load_settings().method.to_mapping())
 
-    assert len({chosen(preset) for preset in (None, *PRESETS)}) == 1 + len(PRESETS)
+    assert len({str(chosen(preset)) for preset in (None, *PRESETS)}) == 1 + len(PRESETS)
+    saplings, oaks, default = chosen("regeneration"), chosen("savanna"), chosen(None)
+    lengths = [
+        name
+        for name in saplings
+        if name.endswith(("_m", "_m2")) and saplings[name] != default[name]
+    ]
+    assert lengths
+    for name in lengths:
+        assert oaks[name] in ("auto", None) or saplings[name] < oaks[name], name
+
+
+@pytest.mark.parametrize("method", ["chen", "dalponte", "silva"])
+def test_the_savanna_preset_draws_fewer_and_larger_crowns_than_the_conifer(method, layers):
+    oaks, firs = (
+        canopy.find_crowns(layers[0]["chm"], method, preset=preset)["crown_area_m2"]
+        for preset in ("savanna", "conifer")
+    )
+    assert 0 < len(oaks) < len(firs)
+    assert oaks.median() > 1.2 * firs.median()
 
 
 def test_a_preset_fills_in_what_a_method_object_leaves_alone():
