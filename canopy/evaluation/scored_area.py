@@ -13,14 +13,7 @@ from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.core.tree_set import TreeSet, group_into_plots
 from canopy.io.raster.mosaic import open_chms
-from canopy.mapping.user_trees import (
-    Layer,
-    labels_in,
-    layer_of,
-    name_of,
-    read_layer,
-    read_tree_set,
-)
+from canopy.mapping.user_trees import Layer, labels_in, layer_of, name_of, read_layer, read_tree_set
 from canopy.results.folder import raster_file, run_behind
 from canopy.results.reader import read_trees, read_understorey
 

@@ -16,12 +16,7 @@ from canopy.kernels.neighbours import local_planes
 from canopy.kernels.regions import bordered, fill_nearest, interior, label_patches, zonal_bbox
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.noise_filter import PIT_REACH_M, find_pits
-from canopy.lidar.returns import (
-    PREFERRED,
-    TERRAIN_CELL_M,
-    CellReturns,
-    ReturnGrids,
-)
+from canopy.lidar.returns import PREFERRED, TERRAIN_CELL_M, CellReturns, ReturnGrids
 
 KRIGING_RADIUS_M = 24
 KRIGING_REACH_M = KRIGING_RADIUS_M + BLOCK // 2

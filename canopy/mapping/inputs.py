@@ -25,9 +25,7 @@ from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic, open_chms, o
 from canopy.io.raster.resample import highest
 from canopy.kernels.runtime import in_threads
 from canopy.mapping.request import Paths, Request
-from canopy.mapping.settings import (
-    SurveyOptions,
-)
+from canopy.mapping.settings import SurveyOptions
 
 _VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".parquet", ".fgb", ".kml", ".gdb", ".zip", ".csv"}

@@ -11,20 +11,9 @@ from canopy.core.options import flattened
 from canopy.files.locations import archive_of
 from canopy.io.raster.access import RASTER_SUFFIXES
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.mapping.inputs import (
-    Guidance,
-    Sources,
-    open_guidance,
-    open_sources,
-)
+from canopy.mapping.inputs import Guidance, Sources, open_guidance, open_sources
 from canopy.mapping.request import Request
-from canopy.mapping.settings import (
-    Settings,
-    class_name,
-    code_digest,
-    is_users_own,
-    load_settings,
-)
+from canopy.mapping.settings import Settings, class_name, code_digest, is_users_own, load_settings
 from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.survey.workspace import Identity
 

@@ -2,11 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from canopy.kernels.morphology import (
-    bridged,
-    close_along_lines,
-    fill_from_neighbours,
-)
+from canopy.kernels.morphology import bridged, close_along_lines, fill_from_neighbours
 from tests.kernels.grids import noise_like, surfaces, voided
 
 DIRECTIONS = [(0, 1), (1, 0), (1, 1), (1, -1)]
