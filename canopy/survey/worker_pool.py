@@ -41,9 +41,12 @@ def checked_task() -> Callable[[bytes, bytes], None]:
 
         worker = f"The worker {get_worker().address}"
         try:
-            if __version__ != version:
-                raise ImportError(f"it has {__version__}")
-            check_worker_and_run(worker, work, item)
+            # The worker's own module: a global of this one would travel with the task.
+            from canopy.survey import worker_pool
+
+            if worker_pool.__version__ != version:
+                raise ImportError(f"it has {worker_pool.__version__}")
+            worker_pool.check_worker_and_run(worker, work, item)
         except ImportError as error:
             raise ImportError(
                 f"{worker} does not have Canopy {version} ({error}). Start it from the same "
