@@ -18,7 +18,7 @@ from canopy.core.raster import Image, Raster
 from canopy.kernels.smoothing import gaussian
 from canopy.optical import spectra
 
-MAX_SHIFT_M = 5.0
+MAX_SHIFT_M = 15.0
 LEAST_SHIFT_M = 0.5
 LEAST_SUPPORT = 5.0
 _STRONGEST_RIVAL = 0.75

@@ -38,13 +38,21 @@ def assert_undoes(shift, shift_m, within_m=0.25):
 
 
 @pytest.mark.parametrize(
-    ("shift_m", "cell_m"), [((1.5, 0), 0.5), ((-3.2, 3.7), 0.5), ((0, -1.5), 1), ((0.9, 1.2), 0.25)]
+    ("shift_m", "cell_m"),
+    [
+        ((1.5, 0), 0.5),
+        ((-3.2, 3.7), 0.5),
+        ((0, -1.5), 1),
+        ((6.4, 4.8), 0.5),
+        ((-12, 7), 0.5),
+        ((0.9, 1.2), 0.25),
+    ],
 )
 def test_a_known_shift_is_undone(stand, shift_m, cell_m):
     assert_undoes(estimate_shift([stand(shift_m, cell_m)]), shift_m, cell_m / 2)
 
 
-@pytest.mark.parametrize("shift_m", [(0, 0), (0.3, 0), (6.5, 0), (-9, 7)])
+@pytest.mark.parametrize("shift_m", [(0, 0), (0.3, 0), (17.5, 0), (-21, 18)])
 def test_a_shift_too_small_to_matter_or_beyond_the_search_is_not_applied(stand, shift_m):
     assert not estimate_shift([stand(shift_m)]).applied
 
@@ -101,7 +109,7 @@ def test_a_shadow_falls_away_from_the_sun_as_far_as_its_height_says():
     assert np.argwhere(shaded).tolist() == [[1, 4], [1, 5], [1, 6], [1, 7]]
 
 
-@pytest.mark.parametrize("shift_m", [(1.5, 0), (0, 1.5), (-1.2, -0.9)])
+@pytest.mark.parametrize("shift_m", [(1.5, 0), (0, 1.5), (-1.2, -0.9), (6.4, 4.8)])
 def test_a_known_shift_of_a_real_image_is_undone(real_data, shift_m):
     chm = read_chm(real_data / "surveys" / "kootenay_chm.tif")
     image = open_images(real_data / "surveys" / "kootenay_rgb.tif").read(chm.grid, shift_m)
