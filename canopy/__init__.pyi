@@ -8,9 +8,9 @@ from .core.points import PointCloud as PointCloud
 from .core.raster import Image as Image
 from .core.raster import Raster as Raster
 from .correction.correct_images import correct_images as correct_images
-from .detector.adaptive import Adaptive as Adaptive
-from .detector.fused import Fused as Fused
-from .detector.optical import Optical as Optical
+from .detector.methods import Adaptive as Adaptive
+from .detector.methods import Fused as Fused
+from .detector.methods import Optical as Optical
 from .evaluation.evaluate import evaluate as evaluate
 from .inspection.describe_inputs import describe_inputs as describe_inputs
 from .io.points import read_points as read_points

@@ -10,6 +10,7 @@ from rasterio.env import get_gdal_config
 
 import canopy
 from canopy.detector.models import Model, shipped_model
+from canopy.detector.outputs import VERSION
 from canopy.kernels.runtime import available_cores
 from tests.io.raster_files import heights, save
 
@@ -22,6 +23,7 @@ def report(event, arguments):
         os._exit(0)
 
 sys.addaudithook(report)
+from canopy.detector.outputs import VERSION
 from canopy.detector.models import shipped_model
 shipped_model("heights").note
 """
@@ -90,7 +92,7 @@ def test_telemetry_is_turned_off_before_onnx_runtime_is_imported(monkeypatch):
 
 def test_the_users_own_telemetry_setting_is_kept(monkeypatch):
     content = shipped_model("heights").content
-    assert Model("heights", content).note  # ONNX Runtime starts now, with telemetry off.
+    assert Model("heights", VERSION, content).note  # ONNX Runtime starts now, with telemetry off.
     monkeypatch.setenv("ORT_DISABLE_TELEMETRY", "0")
-    assert Model("heights", content).note
+    assert Model("heights", VERSION, content).note
     assert os.environ["ORT_DISABLE_TELEMETRY"] == "0"

@@ -32,6 +32,9 @@ def crowns(
     image: flags.Images = None,
     method: flags.MethodName = None,
     model: flags.Model = None,
+    fast: Annotated[
+        bool, Option("--fast", help="Less network time, for very large surveys. Less accurate.")
+    ] = False,
     preset: flags.Preset = None,
     config: flags.Config = None,
     settings: flags.Changes = None,

@@ -1,7 +1,9 @@
 """Run the networks over a scene, a piece at a time."""
 
+import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise, product
 
@@ -10,86 +12,137 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
+from canopy.detector.fallback import fall_back_to_heights
+from canopy.detector.fast_layers import Tone, fast_height_layers
+from canopy.detector.flips import averaged_over_flips
 from canopy.detector.height_layers import LAYERS_REACH_CELLS, height_layers
-from canopy.detector.image_layers import Tone
-from canopy.detector.models import INPUTS, Kind, Model
+from canopy.detector.image_layers import CONTRAST_REACH_CELLS, image_layers
+from canopy.detector.models import Model, shipped_model
 from canopy.detector.outputs import (
     BLOCK_CELLS,
     CENTRE,
     COVER,
+    FAST_VERSION,
+    INPUTS,
     INSIDE,
+    OUTPUT_LAYERS,
     OWN_REACH_CELLS,
-    REACH_CELLS,
+    PIXELS_PER_CELL,
     SIDES,
+    VERSION,
+    Kind,
+    probability,
 )
 from canopy.detector.rescale import rescaled
 from canopy.kernels.runtime import in_threads
 
 # Pieces bound the memory of the networks' inner layers. These count their surroundings too.
-_PIECE_CELLS: dict[Kind, int] = {"heights": 350_000, "image": 470_000, "fused": 335_000}
+_PIECE_CELLS: dict[int, dict[Kind, int]] = {
+    FAST_VERSION: {"heights": 350_000, "image": 470_000, "fused": 335_000},
+    VERSION: {"heights": 300_000, "image": 335_000, "fused": 300_000},
+}
+_MOST_KEPT_PIXELS = 2_500_000
+_RECENT: deque[tuple[object, np.ndarray]] = deque(maxlen=4)
 
 
 @dataclass(frozen=True, eq=False)
 class CrownMaps:
-    """The chances and `log_sides` of `outputs.py`. Chances are NaN where nothing was seen."""
+    """The probabilities and `log_sides` of `outputs.py`. The first are NaN where nothing was seen.
 
+    `image_weight` is how far fusion relied on the image in each cell, from 0 to 1, or NaN for none.
+    """
+
+    version: int
     centre: Raster
     inside: Raster
     cover: Raster
     log_sides: np.ndarray
+    image_weight: Raster | None = None
 
 
 @dataclass(frozen=True)
-class Lens:
-    """How a scene is shown to the networks: their cell, a factor on heights, the image's tone."""
+class Preprocessing:
+    """How a scene is shown to the networks: their cell, a factor on heights, the image's tone,
+    and how many mirror images are averaged.
+    """
 
     cell_m: float
     stretch: float = 1.0
     tone: Tone = field(default_factory=Tone)
+    flips: int = 1
 
 
-def crown_maps(scene: Scene, models: Mapping[Kind, Model], lens: Lens) -> CrownMaps:
+def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing) -> CrownMaps:
     """Each cell's maps come from the first of the models whose inputs it has."""
-    grid = Grid.covering(scene.grid.bounds, lens.cell_m, scene.grid.frame)
-    chances = np.full((3, *grid.shape), np.nan, np.float32)
-    log_sides = np.zeros((4, *grid.shape), np.float16)
+    grid = Grid.covering(scene.grid.bounds, shown.cell_m, scene.grid.frame)
+    (version,) = {model.version for model in models.values()}
+    has_branches = version == VERSION and "fused" in models
+    maps = np.full((OUTPUT_LAYERS * (1 + 2 * has_branches), *grid.shape), np.nan, np.float32)
+    is_by_image = np.zeros(grid.shape, np.bool_)
     names = dict.fromkeys(name for kind in models for name in INPUTS[kind])
-    reach = max(OWN_REACH_CELLS[kind] for kind in models)
+    reach = max(OWN_REACH_CELLS[version][kind] for kind in models)
 
     def run(piece: Grid) -> None:
         window = _window(piece, reach)
-        layers = {name: _layers(name, scene, window, lens) for name in names}
-        has = {name: _has_data(name, layers[name])[piece.slices_in(window)] for name in names}
+        layers = {name: _layers(name, version, scene, window, shown) for name in names}
+        has = {name: _has_data(name, layers[name], window) for name in names}
         left = np.ones(piece.shape, np.bool_)
         for kind, model in models.items():
-            cells = np.logical_and.reduce([left, *(has[name] for name in INPUTS[kind])])
-            if not cells.any():
+            needed = (has[name][piece.slices_in(window)] for name in INPUTS[kind])
+            if not (cells := np.logical_and.reduce([left, *needed])).any():
                 continue
             left &= ~cells
             part = _around(cells, piece)
             seen = _window(part, reach)
-            maps = model({name: _cropped(layers[name], window, seen) for name in INPUTS[kind]})
-            maps, cells = maps[:, *part.slices_in(seen)], cells[part.slices_in(piece)]
-            place = part.slices_in(grid)
-            np.copyto(chances[:, *place], _chance(maps[[CENTRE, INSIDE, COVER]]), where=cells)
-            np.copyto(log_sides[:, *place], maps[SIDES], where=cells, casting="same_kind")
+            inputs = {name: _cropped(layers[name], window, seen) for name in INPUTS[kind]}
+            found = _predicted(model, inputs, shown.flips)[:, *part.slices_in(seen)]
+            place = maps[: len(found), *part.slices_in(grid)]
+            np.copyto(place, found, where=cells[part.slices_in(piece)])
+            is_by_image[piece.slices_in(grid)] |= cells & (kind == "image")
 
-    most_cells = min(_PIECE_CELLS[kind] for kind in models)
-    in_threads(run, _pieces(_in_full_view(grid, scene), most_cells, reach))
+    most_cells = min(_PIECE_CELLS[version][kind] for kind in models)
+    in_threads(
+        run, _pieces(_in_full_view(grid, scene, view_cells(version, models)), most_cells, reach)
+    )
     if grid.rows * grid.cols > most_cells / 10:  # The next small plot can use what this one took.
         for model in models.values():
             model.free_memory()
-    centre, inside, cover = (Raster(layer, grid) for layer in chances)
-    return CrownMaps(centre, inside, cover, log_sides)
+    weight = None
+    if has_branches:
+        weight = Raster(fall_back_to_heights(maps, shipped_model("heights").scaling), grid)
+        weight.values[is_by_image] = 1
+    centre, inside, cover = (Raster(probability(maps[at]), grid) for at in (CENTRE, INSIDE, COVER))
+    return CrownMaps(
+        version, centre, inside, cover, np.nan_to_num(maps[SIDES].astype(np.float16)), weight
+    )
 
 
-def _in_full_view(grid: Grid, scene: Scene) -> Grid:
+def _predicted(model: Model, inputs: dict[str, np.ndarray], flips: int) -> np.ndarray:
+    """A small survey is both its own sample and its one tile, so its image's maps are kept."""
+    if "image" not in inputs or inputs["image"][0].size > _MOST_KEPT_PIXELS:
+        return averaged_over_flips(model, inputs, flips)
+    key = model.sha256, flips, [(x.shape, hashlib.sha256(x.data).digest()) for x in inputs.values()]
+    maps = next((maps for kept, maps in list(_RECENT) if kept == key), None)
+    if maps is None:
+        _RECENT.append((key, maps := averaged_over_flips(model, inputs, flips)))
+    return maps
+
+
+def view_cells(version: int, kinds: Collection[Kind]) -> int:
+    """How far from a cell the data can change the networks' maps there."""
+    if version == FAST_VERSION:
+        return max(OWN_REACH_CELLS[version].values())
+    layers = LAYERS_REACH_CELLS if list(kinds) == ["heights"] else CONTRAST_REACH_CELLS
+    return layers + max(OWN_REACH_CELLS[version][kind] for kind in kinds)
+
+
+def _in_full_view(grid: Grid, scene: Scene, view: int) -> Grid:
     """The grid, less the networks' reach along each side beyond which the survey goes on."""
     if scene.survey is None:
         return grid
     whole = Grid.covering(scene.survey.bounds, grid.cell_m, grid.frame)
     (top, bottom), (left, right) = (
-        (REACH_CELLS * (span.start > 0), REACH_CELLS * (span.stop < length))
+        (view * (span.start > 0), view * (span.stop < length))
         for span, length in zip(grid.slices_in(whole), whole.shape, strict=True)
     )
     rows, cols = grid.rows - top - bottom, grid.cols - left - right
@@ -136,15 +189,19 @@ def _around(cells: np.ndarray, grid: Grid) -> Grid:
     return grid.window(rows[0], cols[0], int(np.ptp(rows)) + 1, int(np.ptp(cols)) + 1)
 
 
-def _layers(name: str, scene: Scene, window: Grid, lens: Lens) -> np.ndarray:
+def _layers(
+    name: str, version: int, scene: Scene, window: Grid, shown: Preprocessing
+) -> np.ndarray:
     if name == "heights":
         assert scene.chm is not None
         wide = window.padded(LAYERS_REACH_CELLS * window.cell_m)
         near = Grid.covering(wide.bounds, scene.grid.cell_m, scene.grid.frame)
-        return _cropped(height_layers(scene.chm.on(near), wide, lens.stretch), wide, window)
-    return lens.tone.layers(
-        _picture(scene, Grid.covering(window.bounds, window.cell_m / 2, window.frame))
-    )
+        make = height_layers if version == VERSION else fast_height_layers
+        return _cropped(make(scene.chm.on(near), wide, shown.stretch), wide, window)
+    wide = window.padded(CONTRAST_REACH_CELLS * window.cell_m * (version == VERSION))
+    pixels = Grid.covering(wide.bounds, wide.cell_m / PIXELS_PER_CELL[version], wide.frame)
+    layers = image_layers if version == VERSION else shown.tone.layers
+    return _cropped(layers(_picture(scene, pixels)), wide, window)
 
 
 def _picture(scene: Scene, grid: Grid) -> Image:
@@ -159,19 +216,15 @@ def _picture(scene: Scene, grid: Grid) -> Image:
     return Image(rescaled(image.values, image.grid, grid), grid, image.bands)
 
 
-def _has_data(name: str, layers: np.ndarray) -> np.ndarray:
+def _has_data(name: str, layers: np.ndarray, window: Grid) -> np.ndarray:
     if name == "heights":
         return layers[0] > 0
-    has_pixel = layers[-1] != 0
-    rows = has_pixel[::2] | has_pixel[1::2]
-    return rows[:, ::2] | rows[:, 1::2]
+    rows = (layers[-1] != 0).reshape(window.rows, -1, layers.shape[-1]).any(axis=1)
+    step = layers.shape[-1] // window.cols
+    return np.logical_or.reduce([rows[:, first::step] for first in range(step)])
 
 
 def _cropped(layers: np.ndarray, outer: Grid, inner: Grid) -> np.ndarray:
     per_cell = layers.shape[-1] // outer.cols
     spans = (slice(s.start * per_cell, s.stop * per_cell) for s in inner.slices_in(outer))
     return np.ascontiguousarray(layers[:, *spans])
-
-
-def _chance(log_odds: np.ndarray) -> np.ndarray:
-    return 1 / (1 + np.exp(-log_odds.clip(-30, 30)))

@@ -1,70 +1,45 @@
-"""What the networks are shown of an image, whatever its bands."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+"""What the networks are shown of an image, whatever its bands, units and light."""
 
 import numpy as np
 
-from canopy.core.method import Scene
-from canopy.core.options import Options, option
+from canopy.core.grid import Grid
 from canopy.core.raster import Image
+from canopy.detector.outputs import PIXELS_PER_CELL, VERSION
+from canopy.detector.rescale import rescaled
+from canopy.kernels.smoothing import gaussian
 from canopy.optical import spectra
 
-IMAGE_LAYERS = 5
+IMAGE_LAYERS = 6
 _VISIBLE = ("red", "green", "blue")
-_CONTRAST = 5
-# The mean strength of colour in the most vivid of the images that the networks know.
-_MOST_VIVID = 0.6
+_CELL_PIXELS = PIXELS_PER_CELL[VERSION]
+_SQUARE_CELLS, _SIGMA_SQUARES = 4, 3
+CONTRAST_REACH_CELLS = (3 * _SIGMA_SQUARES + 1) * _SQUARE_CELLS
+# Contrast under this share of the brightness is not stretched in full, since it is mostly noise.
+_FAINTEST_CONTRAST = 0.015
+_MOST_DEVIATIONS = 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Tone(Options):
-    """What brings a survey's image into the range that the networks know."""
-
-    exposure: float | None = option(None, "The image's mean brightness", low=1e-6)
-    saturation: float | None = option(None, "A factor on the strength of colours", low=0, high=10)
-
-    def fitted(self, samples: Sequence[Scene]) -> Self:
-        images = [_thinned(sample.image) for sample in samples if sample.image is not None]
-        exposure = self.exposure or mean_exposure(images)
-        if self.saturation is not None:
-            return replace(self, exposure=exposure)
-        strength = _mean(spectra.pooled(_colour_strength(image, exposure) for image in images))
-        return replace(self, exposure=exposure, saturation=_MOST_VIVID / max(strength, _MOST_VIVID))
-
-    def layers(self, image: Image) -> np.ndarray:
-        """Red, green, blue, NDVI, and 1 or -1 without or with near infrared; 0 for no data."""
-        if self.exposure is None or self.saturation is None:
-            raise ValueError("the tone has not been fitted")
-        layers = np.zeros((IMAGE_LAYERS, *image.grid.shape), np.float32)
-        colours = layers[:3]
-        _fill_colours(image, self.exposure, colours)
-        if self.saturation != 1:
-            grey = spectra.weighted_sum(colours, [1 / 3] * 3)
-            colours[:] = grey + np.float32(self.saturation) * (colours - grey)
-        layers[4] = 1
-        if spectra.has_infrared(image):
-            layers[3], layers[4] = 4 * spectra.vegetation_index(image).clip(-0.5, 1) - 1, -1
-        np.copyto(layers, 0, where=np.isnan(image.values[0]))
-        return layers
+def image_layers(image: Image) -> np.ndarray:
+    """Red, green, blue and near infrared, each against its own surroundings; NDVI; and 1 or -1
+    without or with near infrared. All are 0 for no data. The image spans whole blocks.
+    """
+    layers = np.zeros((IMAGE_LAYERS, *image.grid.shape), np.float32)
+    bands, is_missing = visible_bands(image), np.isnan(image.values[0])
+    layers[-1] = 1
+    if spectra.has_infrared(image):
+        bands.append(image.band("nir"))
+        layers[4], layers[-1] = 4 * spectra.vegetation_index(image).clip(-0.5, 1) - 1, -1
+    for layer, band in zip(layers, bands, strict=False):
+        np.sqrt(np.fmax(band, 0, out=layer), out=layer)
+    # Pure black is fill that nobody declared, and would distort the statistics beside it.
+    pixels = _square_sums(np.sign(layers[0] + layers[1] + layers[2]))
+    for layer in layers[: len(bands)]:
+        _standardise(layer, pixels)
+    np.copyto(layers, 0, where=is_missing)
+    return layers
 
 
-def mean_exposure(images: Sequence[Image]) -> float:
-    """The mean visible brightness of sample windows."""
-    values = spectra.pooled(band for image in images for band in _visible(image))
-    return max(_mean(values), float(spectra.DARKEST)) if len(values) else 1.0
-
-
-def _fill_colours(image: Image, exposure: float, colours: np.ndarray) -> None:
-    """Brightness counts against the survey's mean, so that its units do not matter."""
-    for layer, band in zip(colours, _visible(image), strict=True):
-        np.sqrt(np.clip(band / np.float32(exposure), 0, 5), out=layer)
-    colours -= 1
-    colours *= _CONTRAST
-
-
-def _visible(image: Image) -> list[np.ndarray]:
+def visible_bands(image: Image) -> list[np.ndarray]:
     """Red, green and blue. A missing one is the mean of the others, or else of all bands."""
     found = {name: image.band(name) for name in _VISIBLE if name in image.names}
     if len(found) == len(_VISIBLE):
@@ -74,16 +49,26 @@ def _visible(image: Image) -> list[np.ndarray]:
     return [found.get(name, mean) for name in _VISIBLE]
 
 
-def _colour_strength(image: Image, exposure: float) -> np.ndarray:
-    colours = np.empty((3, *image.grid.shape), np.float32)
-    _fill_colours(image, exposure, colours)
-    return np.ptp(colours, axis=0)
+def _standardise(layer: np.ndarray, pixels: np.ndarray) -> None:
+    """Take off the local mean and divide by the local deviation, so that far land has no say."""
+    count, total, squares = (
+        gaussian(sums, _SIGMA_SQUARES)
+        for sums in (pixels, _square_sums(layer), _square_sums(np.square(layer)))
+    )
+    mean = total / count.clip(1e-6)
+    deviation = np.sqrt((squares / count.clip(1e-6) - mean**2).clip(0))
+    gain = 1 / (deviation + _FAINTEST_CONTRAST * mean).clip(1e-12)
+    rows, cols = mean.shape
+    cells = Grid(1, 0, 0, rows * _SQUARE_CELLS, cols * _SQUARE_CELLS)
+    both = rescaled(np.array([mean, gain]), Grid(_SQUARE_CELLS, 0, 0, rows, cols), cells)
+    mean, gain = both.repeat(_CELL_PIXELS, axis=2)[:, :, None]
+    by_cell_row = layer.reshape(cells.rows, _CELL_PIXELS, -1)
+    by_cell_row -= mean
+    by_cell_row *= gain
+    layer.clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS, out=layer)
 
 
-def _thinned(image: Image) -> Image:
-    values = image.values[:, ::3, ::3]
-    return Image(values, image.grid.window(0, 0, *values.shape[1:]), image.bands)
-
-
-def _mean(values: np.ndarray) -> float:
-    return float(values.sum(dtype=np.float64)) / max(len(values), 1)
+def _square_sums(layer: np.ndarray) -> np.ndarray:
+    side = _SQUARE_CELLS * _CELL_PIXELS
+    rows = layer.reshape(-1, side, layer.shape[1]).sum(axis=1)
+    return rows.reshape(len(rows), -1, side).sum(axis=2)

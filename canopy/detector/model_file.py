@@ -9,21 +9,20 @@ import onnx
 from google.protobuf.message import DecodeError
 
 from canopy.core.errors import InputError
-from canopy.detector.models import INPUTS, NOTE
+from canopy.detector.outputs import INPUTS, NOTE, VERSION
 
-FORMAT_VERSION = 1
 _CHECKSUM = "canopy_sha256"
 # Plain arithmetic on arrays: none of these takes a subgraph, a library or a path.
 _OPERATORS = {"Add", "AveragePool", "Cast", "Concat", "Conv", "MaxPool", "Relu", "Resize"}
 _REMEDY = "Give a model that `canopy train` wrote."
 
 
-def sealed(proto: onnx.ModelProto, note: dict[str, Any]) -> bytes:
+def with_checksum(proto: onnx.ModelProto, note: dict[str, Any]) -> bytes:
     """The file's bytes. They end in a checksum of all that comes before it."""
-    text = json.dumps({"format_version": FORMAT_VERSION, **note})
+    text = json.dumps(note)
     onnx.helper.set_model_props(proto, {NOTE: text})
     body = proto.SerializeToString()
-    return body + _seal(body)
+    return body + _checksum_entry(body)
 
 
 def checked_note(content: bytes, path: Path) -> dict[str, Any]:
@@ -37,20 +36,20 @@ def checked_note(content: bytes, path: Path) -> dict[str, Any]:
         if NOTE not in notes:
             raise InputError(f"{path} is an ONNX model, but not one of Canopy's. {_REMEDY}")
         note = json.loads(notes[NOTE])
-        if note["format_version"] > FORMAT_VERSION:
+        if note["format_version"] > VERSION:
             raise InputError(f"{path} was written by a newer Canopy. Upgrade Canopy to use it.")
         inputs = INPUTS[note["kind"]]
     except (DecodeError, ValueError, KeyError, TypeError):
         raise damaged from None
     if not _is_plain(proto) or tuple(each.name for each in proto.graph.input) != inputs:
         raise InputError(f"{path} holds more than a network's weights, so it is not run. {_REMEDY}")
-    body = content[: -len(_seal(b""))]
-    if body + _seal(body) != content:
+    body = content[: -len(_checksum_entry(b""))]
+    if body + _checksum_entry(body) != content:
         raise damaged
     return note
 
 
-def _seal(body: bytes) -> bytes:
+def _checksum_entry(body: bytes) -> bytes:
     """A message that, appended to another, adds one more entry to its metadata."""
     entry = onnx.StringStringEntryProto(key=_CHECKSUM, value=hashlib.sha256(body).hexdigest())
     return onnx.ModelProto(metadata_props=[entry]).SerializeToString()

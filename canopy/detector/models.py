@@ -8,20 +8,29 @@ from functools import cached_property, lru_cache
 from importlib.resources import files
 from pathlib import Path
 from threading import Lock
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from canopy.core.errors import InputError
-from canopy.detector.outputs import BLOCK_CELLS
+from canopy.detector.fast_layers import FAST_HEIGHT_LAYERS, FAST_IMAGE_LAYERS
+from canopy.detector.height_layers import HEIGHT_LAYERS
+from canopy.detector.image_layers import IMAGE_LAYERS
+from canopy.detector.outputs import (
+    BLOCK_CELLS,
+    FAST_VERSION,
+    INPUTS,
+    NOTE,
+    PIXELS_PER_CELL,
+    VERSION,
+    Kind,
+    PlattScaling,
+)
 
-Kind = Literal["heights", "image", "fused"]
-INPUTS: dict[Kind, tuple[str, ...]] = {
-    "heights": ("heights",),
-    "image": ("image",),
-    "fused": ("heights", "image"),
+_LAYERS = {
+    FAST_VERSION: {"heights": FAST_HEIGHT_LAYERS, "image": FAST_IMAGE_LAYERS},
+    VERSION: {"heights": HEIGHT_LAYERS, "image": IMAGE_LAYERS},
 }
-NOTE = "canopy"
 _MOST_BYTES = 2**28
 _PROVIDERS = ("CUDAExecutionProvider", "CPUExecutionProvider")
 _STARTING = Lock()
@@ -32,6 +41,7 @@ class Model:
     """`content` is the whole file, and is known to be sound."""
 
     kind: Kind
+    version: int
     content: bytes = field(repr=False)
 
     @cached_property
@@ -42,6 +52,10 @@ class Model:
     def note(self) -> dict[str, Any]:
         """Its `kind`, what it was `trained_on`, and the `odds` by which scores were calibrated."""
         return json.loads(self._session.get_modelmeta().custom_metadata_map[NOTE])
+
+    @property
+    def scaling(self) -> PlattScaling:
+        return PlattScaling(*self.note.get("odds", (1, 0)))
 
     def __call__(self, layers: dict[str, np.ndarray]) -> np.ndarray:
         """The maps of `outputs.py`, for layers that span whole blocks. Threads may share it."""
@@ -57,11 +71,8 @@ class Model:
 
         options = onnxruntime.RunOptions()
         options.add_run_config_entry("memory.enable_memory_arena_shrinkage", "cpu:0")
-        blanks = {}
-        for each in session.get_inputs():  # Only the end of a run frees it.
-            side = BLOCK_CELLS * (2 if each.name == "image" else 1)
-            blanks[each.name] = np.zeros((1, each.shape[1], side, side), np.float32)
-        session.run(None, blanks, options)
+        blanks = {name: blank_layers(name, self.version) for name in INPUTS[self.kind]}
+        session.run(None, blanks, options)  # Only the end of a run frees it.
 
     @cached_property
     def _session(self) -> Any:
@@ -79,9 +90,16 @@ class Model:
         return onnxruntime.InferenceSession(self.content, options, offered)
 
 
+def blank_layers(name: str, version: int) -> np.ndarray:
+    """One of a network's inputs, for a block with no data, as a batch of one."""
+    side = BLOCK_CELLS * (PIXELS_PER_CELL[version] if name == "image" else 1)
+    return np.zeros((1, _LAYERS[version][name], side, side), np.float32)
+
+
 @lru_cache
-def shipped_model(kind: Kind) -> Model:
-    return Model(kind, (files("canopy.detector") / "weights" / f"{kind}.onnx").read_bytes())
+def shipped_model(kind: Kind, version: int = VERSION) -> Model:
+    name = f"{kind}.onnx" if version == VERSION else f"{kind}_fast.onnx"
+    return Model(kind, version, (files("canopy.detector") / "weights" / name).read_bytes())
 
 
 def open_model(path: Path) -> Model:
@@ -100,7 +118,8 @@ def open_model(path: Path) -> Model:
 
 @lru_cache(maxsize=2)
 def _opened(path: Path, *stamp: int) -> Model:
-    from canopy.detector.model_file import checked_note
+    from canopy.detector.model_file import checked_note  # The shipped models need no onnx.
 
     content = path.read_bytes()
-    return Model(checked_note(content, path)["kind"], content)
+    note = checked_note(content, path)
+    return Model(note["kind"], note["format_version"], content)

@@ -7,19 +7,18 @@ from typing import Self
 import numpy as np
 
 from canopy.core.method import Method, Scene
-from canopy.detector.expected_crowns import surest_crowns
-from canopy.detector.fused import Fused
-from canopy.detector.optical import Optical
-from canopy.detector.outputs import BLOCK_CELLS, REACH_CELLS, USUAL_CELL_M
+from canopy.detector.detections import non_max_suppression
+from canopy.detector.methods import Fused, Optical
+from canopy.detector.outputs import BLOCK_CELLS, USUAL_CELL_M
 from canopy.detector.rescale import rescaled
 from canopy.optical.tree_mask import TreeMask
 
-_LEAST_SCORE, _MOST_SHARED = 0.2, 0.7
+_LEAST_SCORE, _MAX_OVERLAP = 0.2, 0.7
 
 
 @dataclass(frozen=True)
 class TreeCover:
-    """Gives the chance that each of a scene's cells is tree canopy, and NaN for no data."""
+    """Gives the probability that each of a scene's cells is tree canopy, and NaN for no data."""
 
     detector: Optical | Fused
 
@@ -34,17 +33,17 @@ class TreeCover:
     @staticmethod
     def own_detector() -> Optical:
         """On coarse pixels the detector's own choice of cell would blur the cover's edge."""
-        return Optical(scale_m=USUAL_CELL_M)
+        return Optical(scale_m=USUAL_CELL_M, fast=True)
 
     @property
     def reach_m(self) -> float:
-        return (REACH_CELLS + BLOCK_CELLS) * (self.detector.scale_m or 1.0)
+        return (self.detector.maps_reach_cells + BLOCK_CELLS) * (self.detector.scale_m or 1.0)
 
     def crown_diameter_m(self, samples: Sequence[Scene]) -> float | None:
         """The geometric mean over the crowns that the network expects, by score and area."""
         total = weight = 0.0
         for maps in map(self.detector.maps, samples):
-            crowns = surest_crowns(maps, _LEAST_SCORE, _MOST_SHARED)
+            crowns = non_max_suppression(maps, _LEAST_SCORE, _MAX_OVERLAP)
             diameters_m = crowns.sides.sum(axis=0) / 2 * maps.centre.grid.cell_m
             weights = crowns.scores * diameters_m**2
             total += float(weights @ np.log(diameters_m))

@@ -8,6 +8,13 @@ import numpy as np
 
 from canopy.kernels.runtime import kernel
 
+_CORE = 0.65
+# A value's distance from the core's mean counts in deviations, of at least this share of the mean.
+_LEAST_DEVIATION = 0.04
+# On a flank, a deviation is at least what its slope loses over this share of the radius.
+_FLANK_RADII = 0.2
+_EDGE_WEIGHT, _USUAL_DEVIATIONS, _MOST_DEVIATIONS = 0.15, 1.5, 4.0
+
 
 def most_overlapped(
     rows: np.ndarray, cols: np.ndarray, sides: np.ndarray, scores: np.ndarray
@@ -41,6 +48,21 @@ def within_own_boxes(
     kept = np.array(labels, np.int32, order="C")
     _drop_outside(_rounded(rows, cols, sides), limit, kept)
     return kept
+
+
+def likeliest_boxes(
+    values: np.ndarray, rows: np.ndarray, cols: np.ndarray, sides: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's least cost, up to `limit`, and the box, from 1, in which it has that.
+
+    The cost is 0 in a box's middle and 1 on the ellipse inside it. It is lowered for a cell whose
+    value is like those of the box's core, and raised for one that is unlike them, so that borders
+    fall on steps in the values. NaN does neither.
+    """
+    costs, owners = np.full(values.shape, limit, np.float32), np.zeros(values.shape, np.int32)
+    boxes, reach = _rounded(rows, cols, sides), limit + _EDGE_WEIGHT * _USUAL_DEVIATIONS
+    _lower_costs(boxes, np.ascontiguousarray(values, np.float32), reach, costs, owners)
+    return costs, owners
 
 
 def _rounded(rows: np.ndarray, cols: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -97,3 +119,57 @@ def _drop_outside(boxes: np.ndarray, limit: float, labels: np.ndarray) -> None:
                 x = abs(col - boxes[at, 1] - boxes[at, 3]) / boxes[at, 5]
                 if x * x * x + y * y * y >= limit * limit * limit:
                     labels[row, col] = 0
+
+
+@kernel
+def _lower_costs(
+    boxes: np.ndarray, values: np.ndarray, reach: float, costs: np.ndarray, owners: np.ndarray
+) -> None:
+    for index in range(len(boxes)):
+        row, col, down, across, tall, wide = boxes[index]
+        mean, deviation = _core_statistics(boxes[index], values)
+        for r in range(*_span(row, reach * tall + abs(down), costs.shape[0])):
+            for c in range(*_span(col, reach * wide + abs(across), costs.shape[1])):
+                out = np.sqrt(((r - row - down) / tall) ** 2 + ((c - col - across) / wide) ** 2)
+                flank = _FLANK_RADII * min(tall, wide) * _steady_slope(values, r, c)
+                deviations = abs(values[r, c] - mean) / max(deviation, flank)
+                if deviations == deviations:
+                    unlikeness = min(deviations, _MOST_DEVIATIONS) - _USUAL_DEVIATIONS
+                    out += _EDGE_WEIGHT * min(out, 1) * unlikeness
+                if np.float32(out) < costs[r, c]:
+                    costs[r, c], owners[r, c] = out, index + 1
+
+
+@kernel
+def _steady_slope(values: np.ndarray, row: int, col: int) -> float:
+    """The most that values change both before and after a cell: 0 beside a step, or on a flat."""
+    if not (0 < row < values.shape[0] - 1 and 0 < col < values.shape[1] - 1):
+        return 0.0
+    slope = 0.0
+    for down in range(2):
+        before = values[row, col] - values[row - down, col - 1 + down]
+        after = values[row + down, col + 1 - down] - values[row, col]
+        if before * after > 0:
+            slope = max(slope, min(abs(before), abs(after)))
+    return slope
+
+
+@kernel
+def _core_statistics(box: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    row, col, down, across, tall, wide = box
+    count = total = squares = 0.0
+    for r in range(*_span(row, _CORE * tall + abs(down), values.shape[0])):
+        for c in range(*_span(col, _CORE * wide + abs(across), values.shape[1])):
+            out = ((r - row - down) / tall) ** 2 + ((c - col - across) / wide) ** 2
+            value = np.float64(values[r, c])
+            if out < _CORE**2 and value == value:
+                count, total, squares = count + 1, total + value, squares + value * value
+    if not count:
+        return np.nan, 1.0
+    mean = total / count
+    return mean, np.sqrt(max(squares / count - mean**2, 0)) + _LEAST_DEVIATION * abs(mean) + 1e-9
+
+
+@kernel
+def _span(middle: float, radius: float, length: int) -> tuple[int, int]:
+    return max(int(middle) - int(radius), 0), min(int(middle) + int(radius) + 1, length)

@@ -7,19 +7,20 @@ from canopy.kernels.runtime import kernel
 
 def nearest_heights(
     returns: np.ndarray, rows: np.ndarray, cols: np.ndarray, first: tuple[int, int], reach: float
-) -> np.ndarray:
-    """The height of the nearest return within `reach` cells, or NaN, at each row by each column.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The height of the nearest return within `reach` cells, or NaN, at each row by each column,
+    and the square of its distance.
 
     `returns` is (height, south, east) for one return a cell, from lattice row and column `first`.
     `rows` and `cols` are lattice positions, so that rounding is the same in every tile. Only the
     four cells around a place are searched.
     """
     down, (cells, offsets) = map(_two_cells, (rows, cols), first, returns.shape[1:])
-    heights = np.empty((len(rows), len(cols)), np.float32)
+    heights, squared = np.empty((2, len(rows), len(cols)), np.float32)
     # Set out by place, so that the search runs along plain rows, in vector instructions.
     beside = np.asarray(returns, np.float32).take(cells, axis=2, mode="clip")
-    _search(beside, *down, offsets, np.float32(reach**2), heights)
-    return heights
+    _search(beside, *down, offsets, np.float32(reach**2), heights, squared)
+    return heights, squared
 
 
 def _two_cells(places: np.ndarray, start: int, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,11 +38,11 @@ def _search(
     col_offsets: np.ndarray,
     reach_squared: np.float32,
     heights: np.ndarray,
+    distances_squared: np.ndarray,
 ) -> None:
     zero, cols = np.float32(0), heights.shape[1]
-    nearest = np.empty(cols, np.float32)
     for row in range(len(heights)):
-        found = heights[row]
+        found, nearest = heights[row], distances_squared[row]
         for col in range(cols):
             nearest[col], found[col] = reach_squared, np.nan
         for corner in range(4):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.method import Method
+from canopy.core.options import flattened
 from canopy.core.raster import Image, Raster
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
@@ -119,6 +120,7 @@ def map_trees(
     crown_sizes: "Table | None" = None,
     training: "Table | None" = None,
     model: PathLike | None = None,
+    fast: bool = False,
     treetops: "Table | None" = None,
     mask: "Table | AnyRaster | None" = None,
     exclude: "Table | AnyRaster | None" = None,
@@ -192,6 +194,8 @@ def map_trees(
         Polygons of trees and other cover, to train the image's tree mask.
     model
         A detector from `train`, in place of the shipped one.
+    fast
+        Use smaller networks, which take less time but are less accurate and less robust.
     treetops
         Points to grow one crown each from.
     mask
@@ -291,11 +295,13 @@ def _is_finished(out: Path, job: Job, identity: Identity) -> bool:
     if record.get("identity") == identity.digest:
         return True
     then = job.identity_with(record.get("settings", {}))
+    # An earlier Canopy had fewer settings, and the first had other defaults too.
     is_first_release = "in_tasks_s" not in record
-    if (
-        is_first_release
-        and record.get("identity") == then.digest
-        and not changed_setting(then.settings, identity.settings, is_retuned=True)
+    before, now = flattened(then.settings), flattened(identity.settings)
+    if record.get("identity") == then.digest and (
+        not changed_setting(then.settings, identity.settings, is_retuned=True)
+        if is_first_release
+        else before.items() <= now.items() and not job.request.fast
     ):
         warn(
             f"{out} was finished by an earlier Canopy, with the method's settings of that time. "

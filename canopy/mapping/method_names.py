@@ -9,9 +9,9 @@ if TYPE_CHECKING:
     from canopy.core.method import Method
 
 METHODS = {
-    "adaptive": "canopy.detector.adaptive:Adaptive",
-    "optical": "canopy.detector.optical:Optical",
-    "fused": "canopy.detector.fused:Fused",
+    "adaptive": "canopy.detector.methods:Adaptive",
+    "optical": "canopy.detector.methods:Optical",
+    "fused": "canopy.detector.methods:Fused",
     "valley": "canopy.optical.valley_following:ValleyFollowing",
     "fixed": "canopy.optical.wulder:FixedWindow",
     "semivariance": "canopy.optical.wulder:SemivarianceWindows",

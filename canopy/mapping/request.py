@@ -77,6 +77,7 @@ class Request:
 
     method: str | Method | None = None
     settings: Mapping[str, Any] | None = None
+    fast: bool = False
     preset: str | None = setting("preset")
     resolution_m: float | None = setting("resolution_m")
     min_height_m: float | None = setting("min_height_m")
@@ -170,6 +171,8 @@ class Request:
         if self.model is not None:
             given = {"model": os.fspath(self.model), "model_sha256": "auto"}
             changes = merged(changes, {"method": given})
+        if self.fast:
+            changes = merged(changes, {"method": {"fast": True}})
         for spec in fields(self):
             if spec.metadata.get("role") == "setting":
                 changes = merged(changes, nested(spec.metadata["name"], getattr(self, spec.name)))

@@ -181,6 +181,11 @@ def _changed(settings: Settings, layer: Mapping[str, Any]) -> Settings:
             f"The method '{method.name}' has no network, so it cannot use a model. "
             "Leave out --model, or --method."
         )
+    if "fast" in table and not hasattr(method, "fast"):
+        raise InputError(
+            f"The method '{method.name}' has no network, so --fast cannot shorten it. "
+            "Leave out --fast, or --method."
+        )
     if "crown_size" in layer:
         CrownSizeModel().updated(layer["crown_size"])  # Checked even where it is not used.
         if hasattr(method, "crown_size"):

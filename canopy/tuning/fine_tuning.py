@@ -10,13 +10,12 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from canopy.detector.learned_method import LearnedMethod
-from canopy.detector.models import INPUTS, Kind
-from canopy.detector.outputs import USUAL_CELL_M
-from canopy.tuning.learning.fitting import Fit
-from canopy.tuning.learning.lessons import Course, Lesson
-from canopy.tuning.learning.onnx_network import Odds, Weights, model_of, rescored, weights_of
+from canopy.detector.methods import LearnedMethod, Optical
+from canopy.detector.outputs import INPUTS, USUAL_CELL_M, Kind, PlattScaling
+from canopy.tuning.learning.onnx_network import Weights, model_of, weights_of, with_platt_scaling
+from canopy.tuning.learning.samples import Dataset, TrainingSample
 from canopy.tuning.learning.torch_network import TorchNetwork
+from canopy.tuning.learning.trainer import Trainer
 from canopy.tuning.reference_plots import Plots
 from canopy.tuning.settings_search import f1
 
@@ -27,7 +26,7 @@ _STEPS: dict[Kind, int] = {"heights": 600, "image": 500, "fused": 400}
 _BATCH_CELLS = 8 * 48**2
 _CHECKS, _PATIENCE = 8, 4
 # Sites differ in how small a tree is worth marking, so each check tries these on the log-odds.
-_LEANINGS = (0.0, -0.6, 0.6)
+_LOG_ODDS_OFFSETS = (0.0, -0.6, 0.6)
 _VARIETY = 0.1
 _CLEAREST_WIDTHS_CELLS = 6.5, 20.0
 _MOST_SCALE_CHANGE = 0.75, 2.0
@@ -70,16 +69,22 @@ class FineTuning:
         return int(np.argmax(f1(np.array(self.tallies))))
 
     def run(
-        self, lessons: tuple[Lesson, ...], seconds: float, seed: int, told: Callable[[float], None]
+        self,
+        samples: tuple[TrainingSample, ...],
+        seconds: float,
+        seed: int,
+        told: Callable[[float], None],
     ) -> Ending:
         """The pace follows the steps, or the clock if that runs out first."""
         start, started = self.method.network(), time.monotonic()
-        odds = Odds(*start.note["odds"])
+        odds = start.scaling
         network = TorchNetwork(
-            INPUTS[start.kind], rescored(start.kind, self.weights[0], odds.inverse)
+            INPUTS[start.kind],
+            start.version,
+            with_platt_scaling(start.kind, self.weights[0], odds.inverse),
         )
-        course = Course(lessons, zoom_spread=0.1, variety=_VARIETY, cell_m=self.method.scale_m)
-        fit, done, checks = Fit(network, [course], _RATES, _BATCH_CELLS, seed), 0.0, 0
+        dataset = Dataset(samples, zoom_spread=0.1, variety=_VARIETY, cell_m=self.method.scale_m)
+        fit, done, checks = Trainer(network, [dataset], _RATES, _BATCH_CELLS, seed), 0.0, 0
         with suppress(KeyboardInterrupt):
             while done < 1:
                 fit.step(done)
@@ -88,27 +93,32 @@ class FineTuning:
                 told(min(done, 1))
                 if done * _CHECKS >= checks + 1:
                     checks = int(done * _CHECKS)
-                    self._check(rescored(start.kind, fit.average.weights(), odds))
+                    self._check(with_platt_scaling(start.kind, fit.average.weights(), odds))
                     # At a new scale it starts behind, so only its own progress counts.
                     scores = f1(np.array(self.tallies[1:]))
-                    if len(scores) - scores.argmax() > _PATIENCE * len(_LEANINGS):
+                    if len(scores) - scores.argmax() > _PATIENCE * len(_LOG_ODDS_OFFSETS):
                         return "no further gain"
             return "finished" if fit.steps == _STEPS[start.kind] else "time"
         return "interrupted"
 
     def method_with(self, weights: Weights) -> LearnedMethod:
         path = self.scratch / "trial.onnx"
-        path.write_bytes(model_of(self.method.kinds[0], weights, {}).content)
+        start = self.method.network()
+        note = {"odds": start.scaling, "is_fine_tuned": True}
+        path.write_bytes(model_of(start.kind, start.version, weights, note).content)
         self.plots.forget()
-        return replace(self.method, model=str(path), model_sha256=None)
+        method = replace(self.method, model=str(path), model_sha256=None)
+        return replace(method, score_offset=0.0) if isinstance(method, Optical) else method
 
     def _check(self, weights: Weights) -> None:
         method = self.method_with(weights)
-        for leaning in _LEANINGS:
+        for offset in _LOG_ODDS_OFFSETS:
             # Lowering the threshold does what raising the odds does, and the network runs once.
-            least = float(expit(logit(method.min_score) - leaning))
+            least = float(expit(logit(method.min_score) - offset))
             tallies = self._tallies(replace(method, min_score=max(least, 0.05)))
-            self.weights.append(rescored(method.kinds[0], weights, Odds(1, leaning)))
+            self.weights.append(
+                with_platt_scaling(method.kinds[0], weights, PlattScaling(1, offset))
+            )
             self.tallies.append(tallies)
 
     def _tallies(self, method: LearnedMethod) -> np.ndarray:

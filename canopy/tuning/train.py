@@ -14,7 +14,7 @@ import shapely
 
 from canopy import __version__
 from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.detector.learned_method import LearnedMethod
+from canopy.detector.methods import LearnedMethod
 from canopy.evaluation.evaluate import warn_if_reference_faulty
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
@@ -92,9 +92,9 @@ def train(
     out, started = Path(out), time.monotonic()
     _require_trainable(out, minutes, seed)
     from canopy.tuning.fine_tuning import FineTuning, scaled_to
-    from canopy.tuning.learning.fitting import using_threads
     from canopy.tuning.learning.onnx_network import model_of
-    from canopy.tuning.learning.site_lessons import site_lessons
+    from canopy.tuning.learning.site_samples import site_samples
+    from canopy.tuning.learning.trainer import using_threads
 
     picture, path = out.with_suffix(".png"), name_of(reference, "reference")
     with deferred_warnings(), tempfile.TemporaryDirectory(prefix="canopy-") as scratch:
@@ -113,12 +113,12 @@ def train(
             warn_if_reference_faulty(plots.reference, plots.found_at_start, path)
             _doubt_area(plots, reference, area)
             is_held_out = _held_out_groups(plots, seed, path)
-            is_taught = ~is_held_out[plots.group_of]
-            pupil = start if has_scale else scaled_to(start, plots.reference.widths_m[is_taught])
-            tuning = FineTuning(plots, start, pupil, is_held_out, Path(scratch))
-            lessons = site_lessons(plots, pupil, is_taught, job.sources.points)
+            is_training = ~is_held_out[plots.group_of]
+            tuned = start if has_scale else scaled_to(start, plots.reference.widths_m[is_training])
+            tuning = FineTuning(plots, start, tuned, is_held_out, Path(scratch))
+            samples = site_samples(plots, tuned, is_training, job.sources.points)
             seconds = max(60 * minutes - (time.monotonic() - started), 1e-3)
-            ending = tuning.run(lessons, seconds, seed, partial(run.advance, "train"))
+            ending = tuning.run(samples, seconds, seed, partial(run.advance, "train"))
 
         # Each held-out group is scored by the weights that the others choose, which is fair to it.
         tallies = np.array(tuning.tallies)
@@ -128,7 +128,7 @@ def train(
         weights, known = tuning.weights[tuning.best if improved else 0], start.network().note
         trained_on = {
             "reference": path.name,
-            "trees": int(is_taught.sum()) * improved,
+            "trees": int(is_training.sum()) * improved,
             "inputs": {
                 role: [each.name for each in paths] for role, paths in job.sources.paths.items()
             },
@@ -137,10 +137,11 @@ def train(
             "seed": seed,
             "canopy": __version__,
         }
-        scale_m = pupil.scale_m if improved else known.get("scale_m")
+        scale_m = tuned.scale_m if improved else known.get("scale_m")
         note = {"trained_on": trained_on, "odds": known["odds"], "scale_m": scale_m}
+        note["is_fine_tuned"] = bool(improved or known.get("is_fine_tuned"))
         with atomic_write(out) as draft:
-            draft.write_bytes(model_of(start.kinds[0], weights, note).content)
+            draft.write_bytes(model_of(start.kinds[0], start.version, weights, note).content)
         methods = {
             f"Before: F1 {before:.2f}": start,
             f"After: F1 {after if improved else before:.2f}": (
@@ -152,8 +153,8 @@ def train(
         before_f1=before,
         after_f1=after,
         improved=improved,
-        trees=int(is_taught.sum()),
-        held_out_trees=int((~is_taught).sum()),
+        trees=int(is_training.sum()),
+        held_out_trees=int((~is_training).sum()),
         held_out_by="plot" if plots.is_by_plot else "block",
         steps=tuning.steps,
         ending=ending,

@@ -10,7 +10,7 @@ import pandas as pd
 
 import canopy
 from canopy.core.errors import collecting_warnings
-from canopy.detector.models import INPUTS, Kind
+from canopy.detector.outputs import INPUTS, Kind
 from scripts.network.reference_plots import reference_plots
 
 from .common import print_table

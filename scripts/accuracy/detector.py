@@ -1,69 +1,84 @@
-"""F1 of the default methods on plots that they never saw, and how true their scores are.
+"""F1 of the default methods on plots that they never saw: `python -m scripts.accuracy detector`.
 
-Run `python -m scripts.network.refit` first, which makes networks that lack these plots.
+Each plot's counts are kept in `held_out_scores.csv`, from which the tables are printed. To count
+them again, run `python -m scripts.network.refit` and then this module with `heights`, `image` or
+`fused`.
 """
 
-from collections import defaultdict
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from canopy.detector.models import INPUTS, Kind
-from scripts.network.odds import scored_trees
+from canopy.detector.outputs import Kind
 from scripts.network.reference_plots import HELD_OUT_SITES, ReferencePlot, reference_plots
 
 from .common import print_table
+from .degraded import DEGRADATIONS, FUSION_FAULTS, write_degraded
 from .mapped_plots import HELD_OUT_MODELS, f1, inputs_of, mapped, tally
 
-_COLUMNS: dict[str, tuple[Kind, dict[str, Any]]] = {
-    "Lidar": ("heights", {}),
-    "Image": ("image", {}),
-    "Fused": ("fused", {}),
-    "Colour infrared": ("image", {"bands": "nir=4,red=1,green=2"}),
-}
-_SCORE_EDGES = np.array([0.2, 0.4, 0.6, 0.8, 1.01])
+SCORES = Path(__file__).with_name("held_out_scores.csv")
+_COUNTS = ["hits", "references", "predictions"]
+_CLEAN, _INFRARED, _FLIPS = "As delivered", "Colour infrared", "method.flips=4"
+_FAULTS = {"heights": {}, "image": DEGRADATIONS, "fused": FUSION_FAULTS}
+# These sources have many plots, all alike.
+_ONE_PLOT_IN = {"sweden": 3, "naip": 2}
 
 
-def _rows(plot: ReferencePlot, layer: str) -> list[tuple[str, str]]:
-    """The rows that a plot's layer counts in: what they show, and what was held out."""
-    if layer in ("outlines", "stems"):
-        return [(layer.capitalize() + ", with an image" * bool(plot.image), "plots")]
-    if plot.source == "naip" and plot.site not in HELD_OUT_SITES:
-        return [("Points, four towns", "plots")]
-    name = {"idtrees": "IDTReeS", "neon": plot.name}.get(plot.source, plot.site)
-    rows = [(name, "site" if plot.site in HELD_OUT_SITES else "plots")]
-    if plot.source == "forests" and plot.image:
-        rows.append(("Boxes, with an image", "plots"))
-    return rows
+def counts(kind: Kind) -> Iterator[dict[str, Any]]:
+    held_out = (plot for plot in reference_plots() if plot.is_held_out)
+    for number, plot in enumerate(held_out):
+        if number % _ONE_PLOT_IN.get(plot.source, 1) or not (inputs := inputs_of(plot, kind)):
+            continue
+        about = {"source": plot.source, "site": plot.site, "plot": plot.name, "network": kind}
+        about["has_image"] = plot.image is not None
+        for case, changes in _cases(plot, kind):
+            found = mapped(**inputs | changes, model=HELD_OUT_MODELS / f"{kind}.onnx")
+            for layer, reference in plot.layers.items():
+                counted = zip(_COUNTS, map(int, tally(layer, reference, found)), strict=True)
+                yield about | {"case": case, "layer": layer} | dict(counted)
 
 
-def main() -> None:
-    totals: dict[tuple[str, str], dict[str, Any]] = defaultdict(lambda: defaultdict(int))
-    for column, (kind, extra) in _COLUMNS.items():
-        for plot in reference_plots():
-            inputs = inputs_of(plot, kind)
-            if plot.is_held_out and inputs and (plot.source == "naip" or not extra):
-                found = mapped(**inputs, **extra, model=HELD_OUT_MODELS / f"{kind}.onnx")
-                for layer, reference in plot.layers.items():
-                    for row in _rows(plot, layer):
-                        totals[row][column] += tally(layer, reference, found)
-    print_table(
-        ["Reference", "Held out", "Trees", *_COLUMNS],
-        (
-            [*row, int(max(total[1] for total in cells.values()))]
-            + [f1(cells[name]) if name in cells else "" for name in _COLUMNS]
-            for row, cells in sorted(totals.items())
-        ),
-    )
-    header = [f"{low:g} to {low + 0.2:g}" for low in _SCORE_EDGES[:-1]]
-    print_table(["Share that match, by `score`", *header], map(_match_shares, INPUTS))
+def _cases(plot: ReferencePlot, kind: Kind) -> Iterator[tuple[str, dict[str, Any]]]:
+    yield _CLEAN, {}
+    if plot.source == "naip":
+        yield _INFRARED, {"bands": "nir=4,red=1,green=2"}
+    if plot.source == "forests" and plot.image is not None:
+        yield _FLIPS, {"settings": {"method": {"flips": 4}}}
+        for name, change in _FAULTS[kind].items():
+            with tempfile.TemporaryDirectory() as folder:
+                yield name, {"image": write_degraded(plot.image, change, Path(folder) / "a.tif")}
 
 
-def _match_shares(kind: Kind) -> list[object]:
-    scores, hits = scored_trees(kind, HELD_OUT_MODELS / f"{kind}.onnx", _SCORE_EDGES[0])
-    counts, matches = (np.histogram(each, _SCORE_EDGES)[0] for each in (scores, scores[hits]))
-    return [kind, *(matches / np.maximum(counts, 1)).tolist()]
+def _reference(row: pd.Series) -> str:
+    if row["layer"] in ("outlines", "stems"):
+        return row["layer"].capitalize() + ", with an image" * row["has_image"]
+    if row["source"] == "naip" and row["site"] not in HELD_OUT_SITES:
+        return "Four towns"
+    name = {"idtrees": "IDTReeS", "neon": row["plot"]}.get(row["source"], row["site"])
+    return name + ", unseen site" * (row["site"] in HELD_OUT_SITES)
+
+
+def _print(scores: pd.DataFrame, rows: list[str]) -> None:
+    totals = scores.groupby([*rows, "network"])[_COUNTS].sum()
+    table = totals.apply(lambda total: f1(total.to_numpy()), axis=1).unstack()
+    table.insert(0, "trees", totals["references"].groupby(rows).max())
+    print_table([*rows, *table], table.reset_index().fillna("").to_numpy().tolist())
+
+
+def main(*kinds: Kind) -> None:
+    for kind in kinds:
+        new = pd.DataFrame(counts(kind))
+        others = pd.read_csv(SCORES).query("network != @kind") if SCORES.exists() else None
+        pd.concat([others, new]).to_csv(SCORES, index=False)
+    scores = pd.read_csv(SCORES)
+    scores["reference"] = scores.apply(_reference, axis=1)
+    _print(scores[scores["case"].isin([_CLEAN, _INFRARED])], ["reference", "case"])
+    _print(scores.query("source == 'forests' and has_image and layer == 'crowns'"), ["case"])
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])

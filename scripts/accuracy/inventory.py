@@ -12,7 +12,7 @@ import pandas as pd
 import canopy
 from canopy.inventory import understorey as hidden_tops
 from canopy.inventory.tree_metrics import ERRORS, NAMED, Coefficients, fit_diameter
-from scripts.inventory.fit import all_lessons, fitted
+from scripts.inventory.fit import all_samples, fitted
 from scripts.inventory.plots import LEAST_STEM_M, SIMULATED, Plot, paired, places, real_plots
 from scripts.simulator.layered import layered_stand, write_points
 
@@ -33,9 +33,9 @@ def _all_trees(result: canopy.TreeMap) -> pd.DataFrame:
 
 def field_stems(folder: Path, model: Path) -> pd.DataFrame:
     """Returns the matched trees, each with its `taped_cm`."""
-    lessons, totals, matched = all_lessons(model=model), {}, []
-    for site in sorted({lesson.site for lesson in lessons} - {SIMULATED}):
-        scorer = fitted([lesson for lesson in lessons if lesson.site != site])
+    samples, totals, matched = all_samples(model=model), {}, []
+    for site in sorted({sample.site for sample in samples} - {SIMULATED}):
+        scorer = fitted([sample for sample in samples if sample.site != site])
         for plot in (plot for plot in real_plots() if plot.site == site):
             with patch.object(hidden_tops, "shipped_scorer", return_value=scorer):
                 trees = _all_trees(plot.mapped(folder, model=model, **_FLAGS))

@@ -11,7 +11,7 @@ import numpy as np
 
 import canopy
 from canopy.core.errors import collecting_warnings
-from canopy.detector.models import INPUTS, Kind
+from canopy.detector.outputs import INPUTS, Kind
 from canopy.evaluation.matching import Tally
 from scripts.network.reference_plots import ReferencePlot
 

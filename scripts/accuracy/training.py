@@ -14,7 +14,7 @@ import shapely
 
 import canopy
 from canopy.core.errors import collecting_warnings
-from canopy.detector.models import Kind
+from canopy.detector.outputs import Kind
 from scripts.network.reference_plots import ReferencePlot, reference_plots
 
 from .common import print_table

@@ -29,7 +29,7 @@ def _print_stages(out: Path, floor: Cost) -> None:
 
 def lidar(scratch: Path) -> None:
     (tile,) = inputs.survey(scratch)
-    flags = {"default": [], "chen": ["--method", "chen"]}
+    flags = {"default": [], "fast": ["--fast"], "chen": ["--method", "chen"]}
     flags["inventory"] = ["--understorey", "--metrics"]
     jobs = {name: crowns(scratch / f"out_{name}", tile, *flags[name]) for name in flags}
     for job in jobs.values():

@@ -29,7 +29,7 @@ _NEAR_FIELD, _NEAR_SIMULATED = 0.85, 0.6
 _LISTED_FROM_M = 11.0
 
 
-class Lesson(NamedTuple):
+class Sample(NamedTuple):
     """A plot's candidates, and how far each is from a stem that the crowns missed."""
 
     site: str
@@ -38,7 +38,7 @@ class Lesson(NamedTuple):
     misfit: np.ndarray
 
 
-def lesson_of(plot: Plot, **arguments: Any) -> Lesson:
+def sample_of(plot: Plot, **arguments: Any) -> Sample:
     """Listens in on a run, so that the features are exactly those that the scorer will be given."""
     heard, top_features = [], find_understorey.top_features
 
@@ -59,16 +59,16 @@ def lesson_of(plot: Plot, **arguments: Any) -> Lesson:
         hull = shapely.MultiPoint(stems[:, :2]).convex_hull
         rows = rows[shapely.contains_xy(hull, *rows.T[:2]) & (rows[:, 2] >= LEAST_STEM_M)]
     misfit = misfits(stems[paired(stems, crowns) < 0], rows[:, :3]).min(axis=0, initial=9)
-    return Lesson(plot.site, rows[:, 2], rows[:, 3:], misfit)
+    return Sample(plot.site, rows[:, 2], rows[:, 3:], misfit)
 
 
-def all_lessons(**arguments: Any) -> list[Lesson]:
+def all_samples(**arguments: Any) -> list[Sample]:
     plots = chain(real_plots(), varied_stands(range(_STANDS)))
-    return [lesson_of(plot, **arguments) for plot in plots]
+    return [sample_of(plot, **arguments) for plot in plots]
 
 
-def fitted(lessons: Sequence[Lesson]) -> Scorer:
-    sites, height_m, features, misfit = zip(*lessons, strict=True)
+def fitted(samples: Sequence[Sample]) -> Scorer:
+    sites, height_m, features, misfit = zip(*samples, strict=True)
     is_real = np.repeat(np.array(sites) != SIMULATED, [*map(len, misfit)])
     height_m, features, misfit = map(np.concatenate, (height_m, features, misfit))
     is_plain = (height_m > _LISTED_FROM_M) & ((misfit < _NEAR_SIMULATED) | (misfit > _NEAR_FIELD))
@@ -116,4 +116,4 @@ def save(scorer: Scorer) -> None:
 
 
 if __name__ == "__main__":
-    save(fitted(all_lessons()))
+    save(fitted(all_samples()))

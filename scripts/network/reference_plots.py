@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from scripts.accuracy.common import data_folder
 
-HELD_OUT_SITES = ("BART", "BLAN", "DSNY", "NIWO", "SOAP", "UNDE", "YELL", "riverside")
+HELD_OUT_SITES = ("BART", "BLAN", "DSNY", "NIWO", "SOAP", "UNDE", "YELL", "riverside", "B03")
 # Of these, every so many plots are held out, with any that overlap them.
 _ONE_HELD_OUT_IN = {"SJER": 3, "TEAK": 3, "MLBS": 3, "OSBS": 3} | dict.fromkeys(
     ("claremont", "long_beach", "palm_springs", "santa_monica"), 6
@@ -36,6 +36,7 @@ class ReferencePlot:
 @cache
 def reference_plots() -> list[ReferencePlot]:
     plots = [*_forests(), *_imaged("idtrees", "crowns", "rgb"), *_imaged("naip", "points", "rgbn")]
+    plots += _imaged("sweden", "crowns", "rgb")
     for name in ("YELL", "YELL2", "OSBS_029", "SOAP_061"):
         stem = data_folder() / "neon" / name
         image, crowns = Path(f"{stem}_rgb.tif"), gpd.read_file(f"{stem}_reference.gpkg")
@@ -66,7 +67,9 @@ def _forests() -> list[ReferencePlot]:
 
 def _imaged(source: str, layer: str, suffix: str) -> list[ReferencePlot]:
     folder, plots = data_folder() / source, []
-    for name, trees in gpd.read_file(folder / "reference.gpkg").groupby("plot"):
+    marked = gpd.read_file(folder / "reference.gpkg")
+    marked = marked[(marked.area > 0) | (layer == "points")]  # A few boxes are mere lines.
+    for name, trees in marked.groupby("plot"):
         image, site = folder / f"{name}_{suffix}.tif", name.rsplit("_", 1 + (source == "naip"))[0]
         points = _found(folder / f"{name}.laz")
         plots.append(ReferencePlot(name, source, site, _area(image), points, image, {layer: trees}))

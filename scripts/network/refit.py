@@ -1,56 +1,108 @@
-"""Refit the shipped networks: `python -m scripts.network.refit`. A stopped refit goes on.
+"""Refit the shipped networks: `python -m scripts.network.refit [KIND...]`. A stopped refit goes on.
 
-They first learn without the held-out plots, on which their scores are then calibrated and their
-accuracy can be measured. They then go on to learn from every plot.
+Each first learns without the held-out plots, on which its scores are then calibrated and its
+accuracy can be measured. It then goes on to learn from every plot.
 """
 
 import shutil
+import sys
+import tempfile
+from dataclasses import replace
 from pathlib import Path
 
-from canopy.detector.models import INPUTS, Kind
-from canopy.tuning.learning.fitting import using_threads
-from canopy.tuning.learning.onnx_network import Odds, Weights, model_of, rescored
+from canopy.detector.models import open_model
+from canopy.detector.outputs import INPUTS, VERSION, Kind, PlattScaling
+from canopy.tuning.learning.onnx_network import Weights, model_of, with_platt_scaling
+from canopy.tuning.learning.trainer import using_threads
 from scripts.accuracy.common import PROJECT
 from scripts.accuracy.mapped_plots import HELD_OUT_MODELS
 
-from .backbone import MODEL
-from .courses import Library
-from .odds import fitted_odds
+from .backbone import MODEL, pretrained_stem
+from .datasets import datasets, planted_and_young
+from .platt_scaling import fit_platt_scaling
 from .stages import Stage
 
 FINAL_MODELS = HELD_OUT_MODELS.with_name("final")
-_FIRST_STEPS: dict[Kind, int] = {"heights": 13400, "image": 4000, "fused": 500}
-_FINAL_STEPS: dict[Kind, int] = {"heights": 9000, "image": 4600, "fused": 700}
-_FINAL_PACE = 0.6
+# Steps without the held-out plots, and then with them.
+_STEPS: dict[Kind, tuple[int, int]] = {
+    "heights": (1400, 2400),
+    "image": (3000, 3000),
+    "fused": (500, 300),
+}
+_TEACHER_STEPS, _TEACHER_AUGMENTATIONS = (1600, 1800), (1.0, 1.35, 1.7)
+# Going only part of the way keeps the accuracy on grown forest.
+_PLANTED_STEPS, _PLANTED_SHARE = 800, 0.7
 _DATA = "NEON (NeonTreeEvaluation, IDTReeS, field stems) and simulated stands"
-_IMAGE_DATA = f"{_DATA}, NAIP (Ventura et al. 2024), and ImageNet by way of {MODEL}"
+_IMAGE_DATA = (
+    f"{_DATA}, NEON crowns (DeepTreeAttention), NAIP (Ventura et al. 2024), larch (Swedish Forest "
+    f"Agency 2021), and ImageNet by way of {MODEL}"
+)
 
 
-def write(folder: Path, kind: Kind, weights: Weights, odds: Odds) -> Path:
+def fitted_weights(kind: Kind, is_final: bool) -> Weights:
+    """From the last stage's checkpoint, once every stage has run to its end."""
+    folder = FINAL_MODELS if is_final else HELD_OUT_MODELS
+
+    def stage(name: str, steps: tuple[int, int], augmentation: float = 1.0) -> Stage:
+        before = HELD_OUT_MODELS / f"{name}.pt" if is_final else None
+        return Stage(kind, steps[is_final], folder / f"{name}.pt", before, augmentation)
+
+    def fit(stage: Stage, known: Weights) -> Weights:
+        return stage.weights(lambda: datasets(kind, is_final), known)
+
+    own = stage(kind, _STEPS[kind])
+    if kind == "image":
+        return fit(own, pretrained_stem())
+    if kind == "fused":
+        return fit(
+            own, {**fitted_weights("heights", is_final), **fitted_weights("image", is_final)}
+        )
+    ensemble = [
+        stage(f"teacher_{number}", _TEACHER_STEPS, augmentation)
+        for number, augmentation in enumerate(_TEACHER_AUGMENTATIONS, start=1)
+    ]
+    teachers = tuple(model_of(kind, VERSION, fit(each, {}), {}) for each in ensemble)
+    middle = ensemble[1]
+    student = replace(own, before=middle.checkpoint, augmentation=middle.augmentation)
+    weights = fit(replace(student, teachers=teachers), {})
+    if not is_final:
+        return weights
+    # It stays its own teacher on the reference plots, and so keeps what it knows of them.
+    itself = (model_of(kind, VERSION, weights, {}),)
+    last = Stage(kind, _PLANTED_STEPS, folder / "planted.pt", own.checkpoint, teachers=itself)
+    planted = last.weights(lambda: datasets(kind, is_final) + planted_and_young(), {})
+    return {name: old + _PLANTED_SHARE * (planted[name] - old) for name, old in weights.items()}
+
+
+def write(folder: Path, kind: Kind, weights: Weights, scaling: PlattScaling) -> Path:
     data = _DATA if kind == "heights" else _IMAGE_DATA
     if folder == HELD_OUT_MODELS:
         data += ", less the held-out plots"
-    model = model_of(kind, rescored(kind, weights, odds), {"trained_on": data, "odds": odds})
+    note = {"trained_on": data, "odds": scaling}
+    model = model_of(kind, VERSION, with_platt_scaling(kind, weights, scaling), note)
     (path := folder / f"{kind}.onnx").write_bytes(model.content)
     return path
 
 
-def main() -> None:
-    library, first, final = Library.gathered(), {}, {}
-    for folder in (HELD_OUT_MODELS, FINAL_MODELS):
-        folder.mkdir(parents=True, exist_ok=True)
-    for kind in INPUTS:
-        stage = Stage(kind, _FIRST_STEPS[kind], HELD_OUT_MODELS / f"{kind}.pt")
-        first |= stage.weights(library.courses(kind, False), first if kind == "fused" else {})
-        odds = fitted_odds(kind, write(HELD_OUT_MODELS, kind, first, Odds(1, 0)))
-        write(HELD_OUT_MODELS, kind, first, odds)
+def held_out_model(kind: Kind) -> Path:
+    if not (path := HELD_OUT_MODELS / f"{kind}.onnx").exists():
+        weights = fitted_weights(kind, is_final=False)
+        with tempfile.TemporaryDirectory() as folder:
+            scaling = fit_platt_scaling(
+                kind, write(Path(folder), kind, weights, PlattScaling(1, 0))
+            )
+        write(HELD_OUT_MODELS, kind, weights, scaling)
+    return path
 
-        checkpoint = FINAL_MODELS / f"{kind}.pt"
-        stage = Stage(kind, _FINAL_STEPS[kind], checkpoint, stage.checkpoint, _FINAL_PACE)
-        final |= stage.weights(library.courses(kind, True), final if kind == "fused" else {})
-        shutil.copy(write(FINAL_MODELS, kind, final, odds), PROJECT / "canopy/detector/weights")
+
+def refit(kind: Kind) -> None:
+    scaling = open_model(held_out_model(kind)).scaling
+    final = fitted_weights(kind, is_final=True)
+    shutil.copy(write(FINAL_MODELS, kind, final, scaling), PROJECT / "canopy/detector/weights")
 
 
 if __name__ == "__main__":
     with using_threads(None):
-        main()
+        for each in INPUTS:
+            if each in (sys.argv[1:] or INPUTS):
+                refit(each)

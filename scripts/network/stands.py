@@ -41,11 +41,41 @@ class Stand:
 
 def random_stand(random: Generator) -> Stand:
     habit = _random_habit(random)
+    return _grown(habit, _stems(habit, random), random)
+
+
+def plantation(random: Generator, has_edges: bool = False) -> Stand:
+    """Even trees in close rows, from regrowth of 2 m to bare stems of 35 m."""
+    between = random.uniform
+    if random.random() < 0.4:
+        height_m, spacing_m, depth = between(2, 4), between(1.6, 3), between(0.6, 0.95)
+        radius_m = between(0.6, 1.1)
+    else:
+        height_m, spacing_m, depth = between(10, 35), between(2.4, 4.5), between(0.15, 0.45)
+        radius_m = spacing_m * between(0.5, 0.72)
+    roughness_m = height_m * between(0.005, 0.025)
+    habit = Habit(height_m, radius_m, depth, between(1, 2.4), 0.0, roughness_m, between(0.05, 0.5))
+    steps_m = np.arange(-SIDE_M, SIDE_M, spacing_m)
+    places = (steps_m + 1j * between(1, 1.3) * steps_m[:, None]).ravel() * np.exp(
+        1j * between(0, 2)
+    )
+    places = np.column_stack([places.real, places.imag]) + SIDE_M / 2
+    places += random.normal(0, between(0.02, 0.2) * spacing_m, places.shape)
+    is_kept = ((places > 0) & (places < SIDE_M)).all(axis=1)
+    for _ in range(random.integers(1, 4) if has_edges else 0):
+        angle = between(0, 2 * np.pi)
+        is_kept &= (places - SIDE_M / 2) @ [np.cos(angle), np.sin(angle)] < between(5, 18)
+    places = places[is_kept & (random.random(len(places)) < between(0.8, 1.1))]
+    vigours = random.lognormal(0, between(0.03, 0.15), len(places))
+    return _grown(habit, np.column_stack([places, vigours]), random)
+
+
+def _grown(habit: Habit, stems: np.ndarray, random: Generator) -> Stand:
     surface, owner = np.zeros((SIDE, SIDE), np.float32), np.zeros((SIDE, SIDE), np.int32)
     grain = habit.roughness_m * noise(random.uniform(0.2, 0.45), random)
     fringe = 1 + min(habit.roughness_m, random.uniform(0.02, 0.12)) * noise(0.3, random)
     whole_pixels = [np.inf]
-    for number, (x, y, vigour) in enumerate(_stems(habit, random), start=1):
+    for number, (x, y, vigour) in enumerate(stems, start=1):
         radius_m = habit.radius_m * vigour
         height_m = habit.height_m * vigour ** (0.35 if habit.lobing else 0.7)
         window = _span(y, radius_m), _span(x, radius_m)

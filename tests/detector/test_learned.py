@@ -10,15 +10,25 @@ from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, PointChm, Raster
 from canopy.detector import crown_maps
-from canopy.detector.apexes import topped_at_apexes
-from canopy.detector.height_layers import HEIGHT_LAYERS
-from canopy.detector.image_layers import IMAGE_LAYERS, Tone
-from canopy.detector.models import INPUTS, shipped_model
-from canopy.detector.outputs import BLOCK_CELLS, OWN_REACH_CELLS, REACH_CELLS
+from canopy.detector.crown_growth import topped_at_apexes
+from canopy.detector.fast_layers import Tone
+from canopy.detector.flips import FLIPS, flipped_maps
+from canopy.detector.height_layers import height_layers
+from canopy.detector.image_layers import CONTRAST_REACH_CELLS, image_layers
+from canopy.detector.models import blank_layers, shipped_model
+from canopy.detector.outputs import (
+    BLOCK_CELLS,
+    FAST_VERSION,
+    INPUTS,
+    OWN_REACH_CELLS,
+    PIXELS_PER_CELL,
+    VERSION,
+)
 from canopy.detector.rescale import rescaled
 from tests.conftest import ROOT
 from tests.segment.drawn import cells_of, crowns, picture_of, surface
 
+every_version = pytest.mark.parametrize("version", [FAST_VERSION, VERSION])
 every_kind = pytest.mark.parametrize("kind", INPUTS)
 
 
@@ -26,54 +36,90 @@ def noise(*shape):
     return np.random.default_rng(0).normal(size=shape).astype(np.float32)
 
 
-def layers_of(rows, cols):
+def layers_of(version, rows, cols):
+    blanks = {name: blank_layers(name, version)[0] for name in INPUTS["fused"]}
     return {
-        "heights": noise(HEIGHT_LAYERS, rows, cols),
-        "image": noise(IMAGE_LAYERS, 2 * rows, 2 * cols),
+        name: noise(len(blank), *np.multiply([rows, cols], blank.shape[1] // BLOCK_CELLS))
+        for name, blank in blanks.items()
     }
 
 
 def test_the_weights_fit_in_a_small_wheel():
     sizes = [path.stat().st_size for path in (ROOT / "canopy/detector/weights").iterdir()]
-    assert len(sizes) == len(INPUTS)
-    assert sum(sizes) < 15e6
+    assert len(sizes) == 2 * len(INPUTS)
+    assert sum(sizes) < 28e6
 
 
 @every_kind
-def test_onnx_runtime_agrees_with_the_pytorch_twin_that_learns(kind):
+@every_version
+def test_onnx_runtime_agrees_with_the_pytorch_twin_that_learns(kind, version):
     torch = pytest.importorskip("torch", reason="needs the train extra")
     from canopy.tuning.learning.onnx_network import weights_of
     from canopy.tuning.learning.torch_network import TorchNetwork
 
-    layers, model = layers_of(32, 40), shipped_model(kind)
-    twin = TorchNetwork(INPUTS[kind], weights_of(model)).eval().requires_grad_(False)
+    layers, model = layers_of(version, 32, 40), shipped_model(kind, version)
+    twin = TorchNetwork(INPUTS[kind], version, weights_of(model)).eval().requires_grad_(False)
     expected = twin({name: torch.from_numpy(values)[None] for name, values in layers.items()})
     np.testing.assert_allclose(model(layers), expected[0], atol=1e-3, rtol=1e-3)
 
 
 @every_kind
-def test_a_change_is_felt_no_further_than_the_reach(kind):
-    layers, first = layers_of(BLOCK_CELLS, 200), 12 * BLOCK_CELLS
-    before = shipped_model(kind)(layers)
+@every_version
+def test_a_change_is_felt_no_further_than_the_reach(kind, version):
+    layers, first = layers_of(version, BLOCK_CELLS, 200), 12 * BLOCK_CELLS
+    model, pixels = shipped_model(kind, version), PIXELS_PER_CELL[version]
+    before = model(layers)
     layers["heights"][:, :, first : first + BLOCK_CELLS] += 5e6
-    layers["image"][:, :, 2 * first : 2 * (first + BLOCK_CELLS)] += 5e6
-    felt = np.flatnonzero((shipped_model(kind)(layers) != before).any(axis=(0, 1)))
+    layers["image"][:, :, pixels * first : pixels * (first + BLOCK_CELLS)] += 5e6
+    felt = np.flatnonzero((model(layers) != before).any(axis=(0, 1)))
     furthest = max(first - felt[0], felt[-1] + 1 - first - BLOCK_CELLS)
-    assert 0 <= OWN_REACH_CELLS[kind] - furthest < BLOCK_CELLS
+    assert 0 <= OWN_REACH_CELLS[version][kind] - furthest < BLOCK_CELLS
 
 
 @every_kind
-def test_pieces_do_not_show(kind, monkeypatch):
+@every_version
+def test_pieces_do_not_show(kind, version, monkeypatch):
     grid = Grid(0.5, -13, 1005, 30, 171)
     image = Image(1 + 0.2 * noise(3, 30, 171), grid, tuple(map(Band, ("red", "green", "blue"))))
     scene = Scene(Raster(10 + noise(30, 171), grid), image)
-    lens = crown_maps.Lens(0.5, tone=Tone(exposure=1, saturation=1))
-    given = scene, {kind: shipped_model(kind)}, lens
+    preprocessing = crown_maps.Preprocessing(0.5, tone=Tone(exposure=1, saturation=1))
+    given = scene, {kind: shipped_model(kind, version)}, preprocessing
     whole = crown_maps.crown_maps(*given)
-    monkeypatch.setitem(crown_maps._PIECE_CELLS, kind, (64 + 2 * REACH_CELLS) ** 2)
+    most_cells = (64 + 2 * OWN_REACH_CELLS[version][kind]) ** 2
+    monkeypatch.setitem(crown_maps._PIECE_CELLS[version], kind, most_cells)
     pieced = crown_maps.crown_maps(*given)
     np.testing.assert_array_equal(pieced.centre.values, whole.centre.values)
     np.testing.assert_array_equal(pieced.log_sides, whole.log_sides)
+
+
+@pytest.mark.parametrize(("down", "across"), FLIPS[1:])
+def test_flipped_maps_are_those_of_the_flipped_land(down, across):
+    grid, model = Grid(0.5, 0, 0, 32, 40), shipped_model("heights")
+    heights, (south, east) = (
+        9 + noise(32, 40),
+        np.random.default_rng(1).integers(16, size=(2, 32, 40)),
+    )
+
+    def layers(down, across):
+        offsets = 0.5 + down * (south - 7.5) / 16, 0.5 + across * (east - 7.5) / 16
+        z, *offsets = (each[::down, ::across].astype("f4") for each in (heights, *offsets))
+        return {"heights": height_layers(PointChm.of(Raster(z, grid), z, *offsets), grid)}
+
+    direct = model(layers(down, across))[:, ::down, ::across]
+    found = flipped_maps(model, layers(1, 1), down, across)
+    west, north = 5 if across < 0 else 3, 6 if down < 0 else 4
+    # Returns equally near to a place are told apart by position, which a flip changes.
+    assert np.median(abs(found[[0, 3, 4]] - direct[[0, west, north]]), axis=(1, 2)).max() < 0.03
+    assert np.median(abs(found[0] - model(layers(1, 1))[0])) > 0.03
+
+
+def test_an_image_is_judged_by_its_own_surroundings():
+    values = 1 + 0.2 * noise(3, 64, 640)
+    image = Image(values, Grid(0.125, 0, 0, 64, 640), tuple(map(Band, ("red", "green", "blue"))))
+    layers, near = image_layers(image), 320 - 4 * CONTRAST_REACH_CELLS
+    assert (layers[:3].mean(), layers[:3].std()) == pytest.approx((0, 0.9), abs=0.05)
+    values[:, :, 320:] = 0.01
+    np.testing.assert_array_equal(image_layers(image)[..., :near], layers[..., :near])
 
 
 def test_a_chm_keeps_its_returns_and_they_follow_an_edit():

@@ -9,11 +9,13 @@ from onnx import helper
 
 import canopy
 from canopy import InputError
+from canopy.cli import main
 from canopy.detector import model_file
 from canopy.detector.models import open_model, shipped_model
+from canopy.detector.outputs import FAST_VERSION, VERSION, PlattScaling
 from canopy.mapping.job import Job
 from canopy.mapping.request import Request
-from canopy.tuning.learning.onnx_network import Odds, model_of, rescored, weights_of
+from canopy.tuning.learning.onnx_network import model_of, weights_of, with_platt_scaling
 from tests.conftest import ROOT
 from tests.mapping.surveys import assert_same_results
 
@@ -22,15 +24,20 @@ STORED = ROOT / "tests" / "stored"
 
 def write_model(path, offset=0.0):
     """The shipped network for heights, with other odds."""
-    weights = rescored("heights", weights_of(shipped_model("heights")), Odds(1, offset))
-    path.write_bytes(model_of("heights", weights, {}).content)
+    weights = with_platt_scaling(
+        "heights", weights_of(shipped_model("heights")), PlattScaling(1, offset)
+    )
+    note = {"odds": shipped_model("heights").scaling}
+    path.write_bytes(model_of("heights", VERSION, weights, note).content)
     return path
 
 
 def resealed(path, change):
     proto = onnx.ModelProto.FromString(shipped_model("heights").content)
     change(proto)
-    path.write_bytes(model_file.sealed(proto, {"kind": "heights"}))
+    path.write_bytes(
+        model_file.with_checksum(proto, {"kind": "heights", "format_version": VERSION})
+    )
     return path
 
 
@@ -80,12 +87,12 @@ def test_a_damaged_model_is_named(damage, tmp_path):
         open_model(path)
 
 
-def test_foreign_newer_and_missing_models_are_told_apart(tmp_path, monkeypatch):
+def test_foreign_newer_and_missing_models_are_told_apart(tmp_path):
     graph = helper.make_graph([helper.make_node("Relu", ["x"], ["y"])], "other", [], [])
     onnx.save(helper.make_model(graph), tmp_path / "foreign.onnx")
-    with monkeypatch.context() as patch:
-        patch.setattr(model_file, "FORMAT_VERSION", 2)
-        write_model(tmp_path / "newer.onnx")
+    proto = onnx.ModelProto.FromString(shipped_model("heights").content)
+    newer = model_file.with_checksum(proto, {"kind": "heights", "format_version": VERSION + 1})
+    (tmp_path / "newer.onnx").write_bytes(newer)
     for name, said in {"foreign": "not one of", "newer": "Upgrade", "gone": "be read"}.items():
         with pytest.raises(InputError, match=f"{name}.onnx.*{said}"):
             open_model(tmp_path / f"{name}.onnx")
@@ -115,7 +122,7 @@ def test_a_model_for_other_inputs_or_methods_is_refused(sample_data, savanna, tm
 
 def test_a_models_own_scale_beats_a_presets_but_not_a_setting(savanna, tmp_path):
     weights, path = weights_of(shipped_model("heights")), tmp_path / "fine.onnx"
-    path.write_bytes(model_of("heights", weights, {"scale_m": 0.35}).content)
+    path.write_bytes(model_of("heights", VERSION, weights, {"scale_m": 0.35}).content)
 
     def scale_m(**given):
         return Job.open(
@@ -126,3 +133,23 @@ def test_a_models_own_scale_beats_a_presets_but_not_a_setting(savanna, tmp_path)
     assert scale_m(model=write_model(tmp_path / "plain.onnx")) == scale_m() == 0.6
     with pytest.warns(canopy.CanopyWarning, match="trained at a scale of 0.35"):
         assert scale_m(model=path, settings={"method": {"scale_m": 0.5}}) == 0.5
+
+
+def test_fast_maps_as_a_model_of_version_1_with_its_weights_does(savanna, savanna_map, tmp_path):
+    (path := tmp_path / "old.onnx").write_bytes(shipped_model("heights", FAST_VERSION).content)
+    assert main(["crowns", str(savanna), "--fast", "-o", str(tmp_path / "fast")]) == 0
+    assert_same_results(
+        tmp_path / "fast", canopy.map_trees(savanna, model=path, out=tmp_path / "a").folder
+    )
+    fast, default = canopy.TreeMap(tmp_path / "fast"), canopy.TreeMap(savanna_map)
+    assert fast.run["settings"]["method"]["fast"]
+    assert not fast.crowns["score"].equals(default.crowns["score"])
+
+
+def test_fast_and_tone_are_never_ignored_in_silence(savanna, tmp_path):
+    with pytest.raises(InputError, match="'chen' has no network, so --fast"):
+        Job.open(Request(points=savanna, method="chen", fast=True))
+    with pytest.warns(canopy.CanopyWarning, match="--fast does nothing with the model"):
+        Job.open(Request(points=savanna, model=STORED / "model_v1.onnx", fast=True))
+    with pytest.warns(canopy.CanopyWarning, match="tone acts only with --fast"):
+        canopy.Optical(tone={"exposure": 0.5}).fitted([])

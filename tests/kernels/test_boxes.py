@@ -1,7 +1,7 @@
 import numpy as np
 import shapely
 
-from canopy.kernels.boxes import most_overlapped, outwardness, within_own_boxes
+from canopy.kernels.boxes import likeliest_boxes, most_overlapped, outwardness, within_own_boxes
 
 RANDOM = np.random.default_rng(0)
 ROWS, COLS = np.sort(RANDOM.integers(0, 40, 30)), RANDOM.integers(0, 50, 30)
@@ -36,3 +36,31 @@ def test_cells_stay_only_in_their_own_box():
     own = np.take_along_axis(every_outwardness(), labels[..., None] - 1, axis=2)[..., 0]
     found = within_own_boxes(labels, ROWS, COLS, SIDES, 2.0)
     np.testing.assert_array_equal(found, labels * (own < 2))
+
+
+def test_costs_are_those_of_plain_numpy():
+    random = np.random.default_rng(0)
+    values = random.uniform(5, 9, (30, 40)).astype(np.float32)
+    values[:, 22:] += 10
+    values[3:6] = np.nan
+    rows, cols = random.integers(0, 30, 12), random.integers(0, 40, 12)
+    sides = random.uniform(2, 7, (4, 12))
+    down, across = np.indices(values.shape)
+    slopes, middle = np.zeros(values.shape), values[1:-1, 1:-1]
+    for one, other in (values[:-2, 1:-1], values[2:, 1:-1]), (values[1:-1, :-2], values[1:-1, 2:]):
+        steady = np.minimum(abs(middle - one), abs(other - middle))
+        steady[~((middle - one) * (other - middle) > 0)] = 0
+        slopes[1:-1, 1:-1] = np.maximum(slopes[1:-1, 1:-1], steady)
+    layers = [np.full(values.shape, 1.1)]
+    for row, col, (west, north, east, south) in zip(rows, cols, sides.T / 2, strict=True):
+        y, x = down - row - south + north, across - col - east + west
+        out = np.hypot(y / (north + south), x / (west + east))
+        core = values[(out < 0.65) & ~np.isnan(values)].astype(float)
+        mean, deviation = (core.mean(), core.std()) if len(core) else (np.nan, 1)
+        flank = 0.2 * min(north + south, west + east) * slopes
+        unlikeness = (abs(values - mean) / np.maximum(deviation + 0.04 * mean, flank)).clip(max=4)
+        unlikeness -= 1.5
+        layers.append(out + 0.15 * out.clip(max=1) * np.nan_to_num(unlikeness))
+    costs, owners = likeliest_boxes(values, rows, cols, sides, 1.1)
+    np.testing.assert_allclose(costs, np.min(layers, axis=0), atol=1e-5)
+    np.testing.assert_array_equal(owners, np.argmin(layers, axis=0))

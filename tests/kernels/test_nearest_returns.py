@@ -12,6 +12,8 @@ def test_it_finds_what_a_tree_search_finds():
     down, across = cells = np.nonzero(~np.isnan(returns[0]))
     places = np.column_stack([down - 5 + returns[1][cells], across + 100 + returns[2][cells]])
     asked = np.stack(np.meshgrid(rows, cols, indexing="ij"), axis=-1)
-    _, nearest = KDTree(places).query(asked, distance_upper_bound=0.5)
+    distances, nearest = KDTree(places).query(asked, distance_upper_bound=0.5)
     expected = np.append(returns[0][cells], np.nan)[nearest]
-    np.testing.assert_array_equal(nearest_heights(returns, rows, cols, (-5, 100), 0.5), expected)
+    heights, squared = nearest_heights(returns, rows, cols, (-5, 100), 0.5)
+    np.testing.assert_array_equal(heights, expected)
+    np.testing.assert_allclose(squared, distances.clip(max=0.5) ** 2, atol=1e-5)

@@ -60,7 +60,7 @@ def test_a_window_and_its_batches_hold_the_same_trees_tiled_or_not(tiled, savann
     monkeypatch.setattr(reader, "BATCH_ROWS", 4)
     crowns, asked = crowns_of(savanna_map), {"columns": ["tree_id", "height_m"]}
     # It cuts the corner of one crown's bounding box, and misses the crown.
-    west, south = crowns.geometry[len(crowns) // 2].bounds[:2]
+    west, south = crowns.geometry[(crowns["x"] + crowns["y"]).argmax()].bounds[:2]
     asked["bounds"] = box = (west - 45, south - 45, west + 0.1, south + 0.1)
     wanted = by_id(crowns.cx[box[0] : box[2], box[1] : box[3]])[[*asked["columns"], "geometry"]]
     assert 4 < len(wanted) < len(crowns.envelope.cx[box[0] : box[2], box[1] : box[3]])

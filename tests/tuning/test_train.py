@@ -19,8 +19,8 @@ pytest.importorskip("torch", reason="needs the train extra")
 
 from canopy.tuning import fine_tuning
 from canopy.tuning import train as training
-from canopy.tuning.learning import site_lessons
-from canopy.tuning.learning.fitting import Fit
+from canopy.tuning.learning import site_samples
+from canopy.tuning.learning.trainer import Trainer
 
 
 @pytest.fixture(autouse=True)
@@ -58,12 +58,12 @@ def test_a_sites_habit_is_learned_and_mapped(savanna, tight, tmp_path, capsys):
 
 
 def test_ctrl_c_keeps_the_best_so_far(savanna, tight, tmp_path, monkeypatch):
-    def step(fit, done, whole_step=Fit.step):
+    def step(fit, done, whole_step=Trainer.step):
         if fit.steps == 50:
             raise KeyboardInterrupt
         return whole_step(fit, done)
 
-    monkeypatch.setattr(Fit, "step", step)
+    monkeypatch.setattr(Trainer, "step", step)
     result = canopy.train(savanna, reference=tight, out=tmp_path / "site.onnx")
     assert (result.ending, result.steps, result.improved) == ("interrupted", 50, True)
     assert open_model(result.model).note["trained_on"]["trees"] == result.trees
@@ -105,15 +105,15 @@ def test_any_inputs_learn_from_any_reference(
 def test_only_taught_trees_inside_the_area_are_learned(savanna, truth, tmp_path, monkeypatch):
     west, south, east, north = truth.total_bounds
     half = shapely.box(west, south, (west + east) / 2, north)
-    seen, make = [], site_lessons.site_lessons
-    monkeypatch.setattr(site_lessons, "site_lessons", lambda *a: seen.extend(make(*a)) or seen)
+    seen, make = [], site_samples.site_samples
+    monkeypatch.setattr(site_samples, "site_samples", lambda *a: seen.extend(make(*a)) or seen)
     area = gpd.GeoDataFrame(geometry=[half], crs=truth.crs)
     result = canopy.train(savanna, reference=truth, area=area, out=tmp_path / "site.onnx")
-    assert sum(len(lesson.marks) for lesson in seen) == result.trees < len(truth) / 2
-    for lesson in seen:
-        x, y = lesson.marked.grid.centres(*np.nonzero(lesson.marked.values))
+    assert sum(len(sample.labels) for sample in seen) == result.trees < len(truth) / 2
+    for sample in seen:
+        x, y = sample.marked.grid.centres(*np.nonzero(sample.marked.values))
         assert shapely.intersects_xy(half, x, y).all()
-        assert 0 < len(x) * lesson.marked.grid.cell_m**2 < 0.9 * half.area
+        assert 0 < len(x) * sample.marked.grid.cell_m**2 < 0.9 * half.area
 
 
 def test_a_seed_repeats_and_the_clock_stops_it(savanna, tight, tmp_path):
@@ -129,7 +129,12 @@ def test_a_model_brings_the_scale_that_suits_its_crowns(savanna, tmp_path):
     for width_m, scale_m in widths_m.items():
         fitted = fine_tuning.scaled_to(canopy.Adaptive(scale_m=0.5), np.full(9, width_m))
         assert fitted.scale_m == scale_m
-    model = model_of("heights", weights_of(shipped_model("heights")), {"scale_m": 0.7})
+    model = model_of(
+        "heights",
+        2,
+        weights_of(shipped := shipped_model("heights")),
+        {"scale_m": 0.7, "odds": shipped.scaling},
+    )
     (path := tmp_path / "wide.onnx").write_bytes(model.content)
     chm = canopy.height_models(canopy.read_points(savanna))[1]
     own, given = canopy.Adaptive(model=str(path)), canopy.Adaptive(scale_m=0.7)
@@ -151,3 +156,10 @@ def test_bad_requests_are_refused_before_any_work(savanna, truth, tmp_path, monk
     with pytest.raises(InputError, match="pip install"):
         canopy.train(savanna, reference=truth, out=out)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_of_version_1_goes_on_learning_as_one(savanna_map, sample_data, truth, tmp_path):
+    (start := tmp_path / "old.onnx").write_bytes(shipped_model("fused", 1).content)
+    inputs = {"chm": savanna_map / "chm.tif", "image": sample_data / "savanna_cir.tif"}
+    result = canopy.train(**inputs, reference=truth, model=start, out=tmp_path / "site.onnx")
+    assert (result.steps, open_model(result.model).version) == (2, 1)

@@ -1,30 +1,28 @@
 """A network's plain weights, to and from an ONNX model."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper, numpy_helper
 
-from canopy.detector.height_layers import HEIGHT_LAYERS
-from canopy.detector.image_layers import IMAGE_LAYERS
-from canopy.detector.model_file import sealed
-from canopy.detector.models import INPUTS, Kind, Model
-from canopy.detector.outputs import CENTRE, OUTPUT_LAYERS
-from canopy.tuning.learning.wiring import wired
+from canopy.detector.model_file import with_checksum
+from canopy.detector.models import Model, blank_layers
+from canopy.detector.outputs import CENTRE, INPUTS, Kind, PlattScaling
+from canopy.tuning.learning.architecture import forward_pass
 
 Weights = Mapping[str, np.ndarray]
 _OPSET, _IR_VERSION = 17, 8
-_CHANNELS = {"heights": HEIGHT_LAYERS, "image": IMAGE_LAYERS, "maps": OUTPUT_LAYERS}
 
 
-def model_of(kind: Kind, weights: Weights, note: Mapping[str, Any]) -> Model:
+def model_of(kind: Kind, version: int, weights: Weights, note: Mapping[str, Any]) -> Model:
     graph = _Graph(weights)
-    wired(graph, {name: name for name in INPUTS[kind]})
+    forward_pass(graph, {name: name for name in INPUTS[kind]}, version)
     graph.nodes[-1].output[0] = "maps"
+    channels = {name: blank_layers(name, version).shape[1] for name in INPUTS[kind]}
     *inputs, output = (
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, _CHANNELS[name], None, None])
+        helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, channels.get(name), None, None])
         for name in (*INPUTS[kind], "maps")
     )
     proto = helper.make_model(
@@ -33,7 +31,9 @@ def model_of(kind: Kind, weights: Weights, note: Mapping[str, Any]) -> Model:
         ir_version=_IR_VERSION,
         opset_imports=[helper.make_opsetid("", _OPSET)],
     )
-    return Model(kind, sealed(proto, {"kind": kind, **note}))
+    return Model(
+        kind, version, with_checksum(proto, {**note, "format_version": version, "kind": kind})
+    )
 
 
 def weights_of(model: Model) -> dict[str, np.ndarray]:
@@ -41,18 +41,7 @@ def weights_of(model: Model) -> dict[str, np.ndarray]:
     return {t.name: numpy_helper.to_array(t).astype(np.float32) for t in tensors if "." in t.name}
 
 
-class Odds(NamedTuple):
-    """Log-odds `x` become `slope * x + offset`, as in the calibration of Platt (1999)."""
-
-    slope: float
-    offset: float
-
-    @property
-    def inverse(self) -> "Odds":
-        return Odds(1 / self.slope, -self.offset / self.slope)
-
-
-def rescored(kind: Kind, weights: Weights, odds: Odds) -> dict[str, np.ndarray]:
+def with_platt_scaling(kind: Kind, weights: Weights, odds: PlattScaling) -> dict[str, np.ndarray]:
     """The same network, with other odds of a crown's centre."""
     name = "fusion.maps" if kind == "fused" else f"{kind}.maps"
     weight, bias = weights[f"{name}.weight"].copy(), weights[f"{name}.bias"].copy()

@@ -1,10 +1,10 @@
-"""The maps that a network should give for a view, and how much each cell counts."""
+"""The maps that a network should give for a crop, and how much each cell counts."""
 
 import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
-from canopy.tuning.learning.lessons import Lesson
-from canopy.tuning.learning.views import View
+from canopy.tuning.learning.crops import Crop
+from canopy.tuning.learning.samples import TrainingSample
 
 _LEAST_VISIBLE_SHARE = 0.25
 _TREE_HEIGHT_M = 1.5
@@ -16,15 +16,15 @@ _BORDER = 0.3
 _SQUARENESS = 2.4  # 2 would be an ellipse
 
 
-def targets(lesson: Lesson, view: View) -> dict[str, np.ndarray]:
+def targets(sample: TrainingSample, crop: Crop) -> dict[str, np.ndarray]:
     """Each map with its weight. What a box or a point leaves open has none."""
-    marked = view.sampled(lesson.marked.values[None], lesson.marked.grid, view.side)[0] > 0.5
-    boxes, trust, is_shown = _boxes(lesson, view)
-    at = np.arange(view.side, dtype=np.float32) + 0.5
+    marked = crop.sampled(sample.marked.values[None], sample.marked.grid, crop.side)[0] > 0.5
+    boxes, size_weight, is_shown = _boxes(sample, crop)
+    at = np.arange(crop.side, dtype=np.float32) + 0.5
     middles, halves = (boxes[:, :2] + boxes[:, 2:]) / 2, (boxes[:, 2:] - boxes[:, :2]) / 2
     away = np.abs(at - middles[..., None])
 
-    spreads = np.maximum(0.3 * halves + 0.2, np.float32(1.3) * (trust[:, None] < 1))
+    spreads = np.maximum(0.3 * halves + 0.2, np.float32(1.3) * (size_weight[:, None] < 1))
     off = (away / spreads[..., None]) ** 2
     off -= np.minimum(off.min(axis=2, keepdims=True), 1)  # The nearest cell scores 1.
     off = off[:, 1, :, None] + off[:, 0, None, :]
@@ -40,41 +40,42 @@ def targets(lesson: Lesson, view: View) -> dict[str, np.ndarray]:
     out = out[:, 1, :, None] + out[:, 0, None, :]
     return {
         "centre": centre,
+        "domes": (1 - out.min(axis=0) ** (2 / _SQUARENESS) / 1.2).clip(0),
         "centre_weight": counts * np.where(centre > 0.02, np.maximum(balance, 1), 1),
         "sides": sides.clip(0.1, 99),
-        "sides_weight": counts * centre * (sides.min(axis=0) > 0) * balance * trust[nearest],
-        **_extents(lesson, view, out, trust, marked),
+        "sides_weight": counts * centre * (sides.min(axis=0) > 0) * balance * size_weight[nearest],
+        **_extents(sample, crop, out, size_weight, marked),
     }
 
 
-def _boxes(lesson: Lesson, view: View) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """West, north, east and south in cells, cut to the view; their trust; whether enough shows."""
-    rims = view.cells(lesson.marks.rims)
+def _boxes(sample: TrainingSample, crop: Crop) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """West, north, east and south in cells, cut to the crop; their weight; if enough shows."""
+    rims = crop.cells(sample.labels.rims)
     whole = np.hstack([rims.min(axis=1), rims.max(axis=1)])
-    boxes = whole.clip(0, view.side)
+    boxes = whole.clip(0, crop.side)
     share = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1) / (whole[:, 2:] - whole[:, :2]).prod(axis=1)
     seen = share > 0
     far_away = [-999, -999, -998, -998]
     return (
         np.vstack([boxes[seen], far_away]).astype(np.float32),
-        np.append(lesson.marks.size_trust[seen], 1),
+        np.append(sample.labels.size_weight[seen], 1),
         np.append(share[seen] > _LEAST_VISIBLE_SHARE, False),
     )
 
 
 def _extents(
-    lesson: Lesson, view: View, out: np.ndarray, trust: np.ndarray, marked: np.ndarray
+    sample: TrainingSample, crop: Crop, out: np.ndarray, size_weight: np.ndarray, marked: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`inside` and `cover`. `out` is 0 in the middle of each box, and 1 on its rounded rim."""
     heights = None
-    if lesson.chm is not None:
-        heights = view.values(lesson.chm.values[None], lesson.chm.grid, view.side)[0]
-    if (outlines := lesson.marks.outlines) is not None:
-        owner = view.sampled(outlines.values[None], outlines.grid, view.side, "nearest")[0]
+    if sample.chm is not None:
+        heights = crop.values(sample.chm.values[None], sample.chm.grid, crop.side)[0]
+    if (outlines := sample.labels.outlines) is not None:
+        owner = crop.sampled(outlines.values[None], outlines.grid, crop.side, "nearest")[0]
         is_in, is_out = owner > 0, owner == 0
     else:
         owner, least = out.argmin(axis=0) + 1, out.min(axis=0) ** (1 / _SQUARENESS)
-        core, rim = np.where(trust[owner - 1, None] < 1, _GUESSED_RIM, _DRAWN_RIM).transpose(
+        core, rim = np.where(size_weight[owner - 1, None] < 1, _GUESSED_RIM, _DRAWN_RIM).transpose(
             2, 0, 1
         )
         is_in, is_out = least < core, least > rim
@@ -88,7 +89,7 @@ def _extents(
     lowest = minimum_filter(np.where(owner > 0, owner, np.inf), 2)
     is_border = (owner > 0) & (maximum_filter(owner, 2) > lowest)
     cover, cover_weight = is_in, marked & (is_in | is_out)
-    if heights is not None and lesson.marks.outlines is None:
+    if heights is not None and sample.labels.outlines is None:
         # References leave out some trees. The heights show them, but cannot tell them from roofs.
         cover_weight &= is_in | (heights < _TREE_HEIGHT_M)
     return {

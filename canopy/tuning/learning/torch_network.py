@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from canopy.detector.height_layers import HEIGHT_LAYERS
-from canopy.detector.image_layers import IMAGE_LAYERS
-from canopy.detector.outputs import BLOCK_CELLS, CENTRE, OUTPUT_LAYERS
+from canopy.detector.models import blank_layers
+from canopy.detector.outputs import CENTRE, OUTPUT_LAYERS
+from canopy.tuning.learning.architecture import forward_pass
 from canopy.tuning.learning.onnx_network import Weights
-from canopy.tuning.learning.wiring import wired
 
 _RARE_LOG_ODDS = -3.0
 
@@ -19,18 +18,16 @@ _RARE_LOG_ODDS = -3.0
 class TorchNetwork(nn.Module):
     """Layers named in `weights` start from them, and the others start afresh."""
 
-    def __init__(self, inputs: tuple[str, ...], weights: Weights) -> None:
+    def __init__(self, inputs: tuple[str, ...], version: int, weights: Weights) -> None:
         super().__init__()
-        self.inputs, self._start = inputs, weights
+        self.inputs, self.version, self._start = inputs, version, weights
         self.layers = nn.ModuleDict()
-        side = 2 * BLOCK_CELLS
-        shapes = {"heights": (HEIGHT_LAYERS, side, side), "image": (IMAGE_LAYERS, *[2 * side] * 2)}
         with torch.no_grad():  # The first pass makes the layers.
-            self({name: torch.zeros(1, *shapes[name]) for name in inputs})
+            self({name: torch.from_numpy(blank_layers(name, version)) for name in inputs})
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, batch: Mapping[str, Tensor]) -> Tensor:
-        return wired(self, {name: batch[name] for name in self.inputs})
+        return forward_pass(self, {name: batch[name] for name in self.inputs}, self.version)
 
     def layer(self, name: str) -> nn.Sequential:
         """A convolution, followed by its batch norm if it has one."""
@@ -38,7 +35,7 @@ class TorchNetwork(nn.Module):
         assert isinstance(layer, nn.Sequential)
         return layer
 
-    def settle_norms(self) -> None:
+    def freeze_batch_norms(self) -> None:
         """Fix the batch norms, so that a batch's own statistics cannot hint at its answers."""
         for module in self.modules():
             if isinstance(module, nn.BatchNorm2d):
@@ -71,7 +68,7 @@ class TorchNetwork(nn.Module):
                 parts = {part: self._start[f"{name}.{part}"] for part in ("weight", "bias")}
                 conv.load_state_dict({part: torch.tensor(v) for part, v in parts.items()})
             elif plain:
-                _start_maps(conv, is_blend=name.startswith("fusion"))
+                _initialise(conv, name)
             norm = [] if plain or is_known else [nn.BatchNorm2d(channels)]
             self.layers[_key(name)] = nn.Sequential(conv, *norm).eval()
         return self.layer(name)(x)
@@ -99,12 +96,12 @@ def _key(name: str) -> str:
     return name.replace(".", "/")
 
 
-def _start_maps(conv: nn.Conv2d, is_blend: bool) -> None:
-    """Fresh maps see few centres. A blend starts as the mean of the two maps that it is given."""
+def _initialise(conv: nn.Conv2d, name: str) -> None:
+    """Fresh maps see few centres. Fused maps start as the mean of the two that they are given."""
     assert conv.bias is not None
     conv.weight.mul_(0.1)
     conv.bias.zero_()
-    if is_blend:
+    if name == "fusion.maps":
         conv.weight[:, : 2 * OUTPUT_LAYERS, 0, 0] = torch.eye(OUTPUT_LAYERS).repeat(1, 2) / 2
-    else:
+    elif name.endswith(".maps"):
         conv.bias[CENTRE] = _RARE_LOG_ODDS

@@ -1,4 +1,4 @@
-"""From the networks' maps to the trees that they expect: a place, a box and a score for each."""
+"""From the networks' maps to detections: a place, a box and a score for each."""
 
 from typing import NamedTuple
 
@@ -7,47 +7,47 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.trees import Treetops
 from canopy.detector.crown_maps import CrownMaps
-from canopy.detector.outputs import SIDE_UNIT_CELLS
+from canopy.detector.outputs import FAST_VERSION, SIDE_UNIT_CELLS, VERSION
 from canopy.kernels.boxes import most_overlapped
 from canopy.segment import local_maxima
 
 MAX_RADIUS_CELLS = 32
 # In doubt, a network draws every crown nearer to the usual size than it is.
-_TRUE_SIDE_CELLS, _UNSHRINKING = 4.5, 0.15
+_TRUE_SIDE_CELLS, _SIZE_CONTRAST = 4.5, {FAST_VERSION: 0.15, VERSION: 0.05}
 _STEPS = np.array(list(np.ndindex(3, 3))).T[..., None] - 1
 
 
-class ExpectedCrowns(NamedTuple):
+class Detections(NamedTuple):
     """`sides` are the cells from the centre of each of `cells` to the west, north, east, south."""
 
     cells: Treetops
     sides: np.ndarray
     scores: np.ndarray
 
-    def select(self, keep: np.ndarray) -> "ExpectedCrowns":
+    def select(self, keep: np.ndarray) -> "Detections":
         cells = Treetops(self.cells.rows[keep], self.cells.cols[keep])
-        return ExpectedCrowns(cells, self.sides[:, keep], self.scores[keep])
+        return Detections(cells, self.sides[:, keep], self.scores[keep])
 
 
-def surest_crowns(maps: CrownMaps, min_score: float, most_shared: float) -> ExpectedCrowns:
-    """The peaks of the centre map, but for those that share too much of a surer one's box."""
+def non_max_suppression(maps: CrownMaps, min_score: float, max_overlap: float) -> Detections:
+    """The peaks of the centre map. Where two boxes mostly overlap, the lower-scoring is dropped."""
     peaks = local_maxima(maps.centre, 0.0, maps.centre.values >= min_score)
-    found = ExpectedCrowns(peaks, _sides(maps, peaks), maps.centre.values[peaks].astype(np.float64))
-    return found.select(most_overlapped(*peaks, found.sides, found.scores) <= most_shared)
+    found = Detections(peaks, _sides(maps, peaks), maps.centre.values[peaks].astype(np.float64))
+    return found.select(most_overlapped(*peaks, found.sides, found.scores) <= max_overlap)
 
 
-def crowns_at(maps: CrownMaps, tops: Treetops, grid: Grid) -> ExpectedCrowns:
+def crowns_at(maps: CrownMaps, tops: Treetops, grid: Grid) -> Detections:
     """The crowns that the networks expect around given cells of `grid`."""
     cells, offsets = _same_places(tops, grid, maps.centre.grid)
     ratio = maps.centre.grid.cell_m / grid.cell_m
     sides = ((_sides(maps, cells) + offsets) * ratio).clip(0.5)
-    return ExpectedCrowns(tops, sides, maps.centre.values[cells])
+    return Detections(tops, sides, maps.centre.values[cells])
 
 
-def moved_onto(crowns: ExpectedCrowns, source: Grid, target: Grid) -> ExpectedCrowns:
+def moved_onto(crowns: Detections, source: Grid, target: Grid) -> Detections:
     cells, offsets = _same_places(crowns.cells, source, target)
     sides = crowns.sides * (source.cell_m / target.cell_m) - offsets
-    return ExpectedCrowns(cells, sides.clip(0.5), crowns.scores)
+    return Detections(cells, sides.clip(0.5), crowns.scores)
 
 
 def _same_places(cells: Treetops, source: Grid, target: Grid) -> tuple[Treetops, np.ndarray]:
@@ -72,6 +72,6 @@ def _sides(maps: CrownMaps, cells: Treetops) -> np.ndarray:
     sides += np.array([-across, -down, across, down])
     mean = (sides * weights).sum(axis=1) / np.maximum(weights.sum(axis=0), 1e-30)
     mean = mean.clip(0.5)
-    return (mean * (mean.mean(axis=0) / _TRUE_SIDE_CELLS) ** _UNSHRINKING).clip(
+    return (mean * (mean.mean(axis=0) / _TRUE_SIDE_CELLS) ** _SIZE_CONTRAST[maps.version]).clip(
         0.5, MAX_RADIUS_CELLS
     )

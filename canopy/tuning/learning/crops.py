@@ -1,4 +1,4 @@
-"""Turned, flipped and scaled crops of a lesson."""
+"""Turned, flipped and scaled crops of a sample."""
 
 from dataclasses import dataclass
 
@@ -8,11 +8,11 @@ from numpy.random import Generator
 from torch.nn import functional
 
 from canopy.core.grid import Grid
-from canopy.tuning.learning.lessons import Lesson
+from canopy.tuning.learning.samples import TrainingSample
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class Crop:
     """A square of `side` cells. `to_map` takes (column, row) from its middle to metres."""
 
     side: int
@@ -20,17 +20,17 @@ class View:
     to_map: np.ndarray
 
     @classmethod
-    def random(cls, lesson: Lesson, side: int, cell_m: float, random: Generator) -> "View":
+    def random(cls, sample: TrainingSample, side: int, cell_m: float, random: Generator) -> "Crop":
         # Boxes stay exact only under quarter turns.
         is_square = random.random() < 0.6
         angle = random.integers(4) * np.pi / 2 if is_square else random.uniform(0, 2 * np.pi)
         turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
         to_map = turn * cell_m * random.lognormal(0, 0.05, 2) * [random.choice([-1, 1]), 1]
-        grid, width_m = lesson.marked.grid, side * cell_m
-        if len(lesson.marks) and random.random() < 0.6:
-            middle = random.choice(lesson.marks.rims).mean(axis=0)
+        grid, width_m = sample.marked.grid, side * cell_m
+        if len(sample.labels) and random.random() < 0.6:
+            middle = random.choice(sample.labels.rims).mean(axis=0)
         else:
-            cell = random.choice(np.flatnonzero(lesson.marked.values))
+            cell = random.choice(np.flatnonzero(sample.marked.values))
             middle = np.array(grid.centres(*np.divmod(cell, grid.cols)))
         low, high = np.reshape(grid.bounds, (2, 2))
         margin_m = np.minimum(0.42 * width_m, (high - low) / 2)
@@ -43,11 +43,11 @@ class View:
     def cell_m(self) -> float:
         return float(np.sqrt(abs(np.linalg.det(self.to_map))))
 
-    def moved(self, metres: np.ndarray) -> "View":
-        return View(self.side, self.middle + metres, self.to_map)
+    def moved(self, metres: np.ndarray) -> "Crop":
+        return Crop(self.side, self.middle + metres, self.to_map)
 
     def cells(self, xy: np.ndarray) -> np.ndarray:
-        """The column and row of map positions, from the view's corner."""
+        """The column and row of map positions, from the crop's corner."""
         (a, b), (c, d) = np.linalg.inv(self.to_map)
         x, y = xy[..., 0] - self.middle[0], xy[..., 1] - self.middle[1]
         return np.stack([a * x + b * y, c * x + d * y], axis=-1) + self.side / 2
@@ -55,7 +55,7 @@ class View:
     def sampled(
         self, layers: np.ndarray, grid: Grid, side: int, mode: str = "bilinear"
     ) -> np.ndarray:
-        """(layer, row, column) at `side` by `side` places across the view; 0 beyond the grid."""
+        """(layer, row, column) at `side` by `side` places across the crop; 0 beyond the grid."""
         west, south, east, north = grid.bounds
         per_m = 2 / np.array([east - west, south - north])
         steps = ((np.arange(side) + 0.5) / side - 0.5).astype(np.float32) * self.side

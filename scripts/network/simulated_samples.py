@@ -1,4 +1,4 @@
-"""Simulated stands as lessons, with exact outlines."""
+"""Simulated stands as samples, with exact outlines."""
 
 import numpy as np
 from numpy.random import Generator
@@ -6,34 +6,30 @@ from scipy.ndimage import find_objects
 
 from canopy.core.grid import Grid
 from canopy.core.raster import Band, Image, Raster
-from canopy.detector.image_layers import Tone, mean_exposure
-from canopy.tuning.learning.lessons import DIRECTIONS, Lesson, Marks
+from canopy.tuning.learning.samples import DIRECTIONS, Labels, TrainingSample
 
 from .sensors import photograph, scan
-from .stands import PIXEL_M, SIDE, SIDE_M, Stand, random_stand
+from .stands import PIXEL_M, SIDE, SIDE_M, Stand
 
 _GRID = Grid(PIXEL_M, 0, 0, SIDE, SIDE)
 _BANDS = tuple(map(Band, ("blue", "green", "red", "nir")))
 
 
-def simulated_lesson(random: Generator, with_image: bool) -> Lesson:
+def simulated_sample(stand: Stand, random: Generator, with_image: bool) -> TrainingSample:
     """Without an image, some stands have roofs and bridges among their returns."""
-    stand = random_stand(random)
     marked = Raster(np.ones(_GRID.shape, np.float32), _GRID)
     returns = scan(stand, random) * [1, -1, 1]
     chm = Raster(stand.surface.astype(np.float32), _GRID)
     if not with_image:
         for _ in range(random.choice([0, 2, 8], p=[0.4, 0.3, 0.3])):
             _build(returns, stand, random)
-        return Lesson(_marks(stand), marked, chm, returns)
+        return TrainingSample(_marks(stand), marked, chm, returns)
     # Cameras store about the square root of the light.
     image = Image(photograph(stand, random).clip(0) ** random.uniform(0.5, 1), _GRID, _BANDS)
-    return Lesson(
-        _marks(stand), marked, chm, returns, image, PIXEL_M, Tone(exposure=mean_exposure([image]))
-    )
+    return TrainingSample(_marks(stand), marked, chm, returns, image, PIXEL_M)
 
 
-def _marks(stand: Stand) -> Marks:
+def _marks(stand: Stand) -> Labels:
     owner = (np.cumsum(stand.counted) * stand.counted)[stand.owner]
     rims = []
     for label, (rows, cols) in enumerate(find_objects(owner), start=1):
@@ -41,7 +37,7 @@ def _marks(stand: Stand) -> Marks:
         xy = np.column_stack(_GRID.centres(down + rows.start, across + cols.start))
         rims.append(xy[(xy @ DIRECTIONS.T).argmax(axis=0)] + DIRECTIONS * PIXEL_M / 2)
     rims = np.reshape(rims, (-1, len(DIRECTIONS), 2))
-    return Marks(rims, np.ones(len(rims)), Raster(owner.astype(np.float32), _GRID))
+    return Labels(rims, np.ones(len(rims)), Raster(owner.astype(np.float32), _GRID))
 
 
 def _build(returns: np.ndarray, stand: Stand, random: Generator) -> None:

@@ -1,28 +1,40 @@
 """The loss, and the loop that lowers it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.random import Generator
 from torch import Tensor
 from torch.nn import functional
 
-from canopy.detector.outputs import CENTRE, COVER, INSIDE, SIDE_UNIT_CELLS, SIDES
+from canopy.detector.outputs import CENTRE, COVER, INSIDE, OUTPUT_LAYERS, SIDE_UNIT_CELLS, SIDES
 from canopy.kernels.runtime import thread_count
-from canopy.tuning.learning.examples import draw_batch
-from canopy.tuning.learning.lessons import Course
+from canopy.tuning.learning.batches import draw_batch
+from canopy.tuning.learning.samples import Dataset
 from canopy.tuning.learning.torch_network import TorchNetwork
 
 _WARM_UP = 0.04
 _ECHO_STEPS = 60
+_BRANCH_WEIGHT = 0.5  # A fused network falls back on its branches, so they must stay true.
 _STEPS_AVERAGED = 0.1  # as a share of the fit
+WEIGHT_DECAY = 0.05
+
+Batch = dict[str, Tensor]
+# Parameters, each group with its `peak` learning rate.
+Groups = list[dict[str, Any]]
 
 
-class Fit:
-    """Steps of AdamW on varied examples. `average` follows the weights, and is the result.
+def adamw(groups: Groups) -> list[torch.optim.Optimizer]:
+    return [torch.optim.AdamW(groups, weight_decay=WEIGHT_DECAY, fused=True)]
+
+
+class Trainer:
+    """Gradient descent on varied examples. `average` follows the weights, and is the result.
 
     `rates` gives the learning rate of the layers under each name. The others stay as they are.
     """
@@ -30,34 +42,39 @@ class Fit:
     def __init__(
         self,
         network: TorchNetwork,
-        courses: Sequence[Course],
+        datasets: Sequence[Dataset],
         rates: Mapping[str, float],
         batch_cells: int,
         seed: int,
+        optimisers: Callable[[Groups], list[torch.optim.Optimizer]] = adamw,
+        relabel: Callable[[Batch, Generator], Batch] | None = None,
     ) -> None:
         self.network, self.average = network, deepcopy(network).eval()
-        self.courses, self.batch_cells, self.steps = courses, batch_cells, 0
+        self.datasets, self.batch_cells, self.steps = datasets, batch_cells, 0
         self.random = np.random.default_rng(seed)
-        self._waiting: list[dict[str, Tensor]] = []
+        self._relabel = relabel
+        self._waiting: list[Batch] = []
         network.eval().requires_grad_(False)
         groups = []
         for key, layer in network.layers.items():
             if rate := rates.get(key.partition("/")[0]):
                 layer.train().requires_grad_(True)
                 groups.append({"params": list(layer.parameters()), "peak": rate})
-        self.optimiser = torch.optim.AdamW(groups, weight_decay=0.05, fused=True)
+        self.optimisers = optimisers(groups)
 
     def step(self, done: float) -> float:
         """Learn from one batch, with the share `done` of the fit behind. Returns its loss."""
         pace = min(0.05 + done / _WARM_UP, 1) * (0.51 + 0.49 * math.cos(math.pi * done))
-        for group in self.optimiser.param_groups:
+        for group in (group for each in self.optimisers for group in each.param_groups):
             group["lr"] = group["peak"] * pace
         batch = self._batch()
-        total = loss(self.network(batch), batch)
-        self.optimiser.zero_grad()
+        own, *branches = self.network(batch).split(OUTPUT_LAYERS, dim=1)
+        total = loss(own, batch) + sum(_BRANCH_WEIGHT * loss(maps, batch) for maps in branches)
+        self.network.zero_grad()
         total.backward()
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 2.0)
-        self.optimiser.step()
+        for optimiser in self.optimisers:
+            optimiser.step()
         self.steps += 1
         share = 1 / (1 + _STEPS_AVERAGED * self.steps)
         states = self.average.state_dict().values(), self.network.state_dict().values()
@@ -66,11 +83,15 @@ class Fit:
                 mean.lerp_(latest, share)
         return total.item()
 
-    def _batch(self) -> dict[str, Tensor]:
+    def _batch(self) -> Batch:
         """Drawing heights costs as much as learning from them, so each batch serves twice."""
         if len(self._waiting) > _ECHO_STEPS:
             return self._waiting.pop(self.random.integers(len(self._waiting)))
-        batch = draw_batch(self.courses, self.network.inputs, self.batch_cells, self.random)
+        batch = draw_batch(
+            self.datasets, self.network.inputs, self.network.version, self.batch_cells, self.random
+        )
+        if self._relabel is not None:
+            batch = self._relabel(batch, self.random)
         if self.network.inputs == ("heights",):
             self._waiting.append(batch)
         return batch

@@ -1,4 +1,4 @@
-"""A user's referenced plots, as lessons."""
+"""A user's referenced plots, as samples."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,36 +12,38 @@ from canopy.core.method import Scene
 from canopy.core.raster import Raster
 from canopy.core.tree_set import TreeSet
 from canopy.core.trees import Treetops
-from canopy.detector.expected_crowns import crowns_at
-from canopy.detector.learned_method import LearnedMethod
+from canopy.detector.detections import crowns_at
+from canopy.detector.methods import LearnedMethod
 from canopy.io.points import PointSurvey
-from canopy.tuning.learning.lessons import Lesson, Marks, reaches_canopy, returns_under
+from canopy.tuning.learning.samples import Labels, TrainingSample, reaches_canopy, returns_under
 from canopy.tuning.reference_plots import Plots
 
 
-def site_lessons(
-    plots: Plots, method: LearnedMethod, is_taught: np.ndarray, points: PointSurvey | None
-) -> tuple[Lesson, ...]:
-    """A lesson for each plot that has trees to be taught. `method` is fitted."""
-    scenes, numbers = plots.scenes_for(method), np.unique(plots.plot_of[is_taught])
+def site_samples(
+    plots: Plots, method: LearnedMethod, is_training: np.ndarray, points: PointSurvey | None
+) -> tuple[TrainingSample, ...]:
+    """A sample for each plot that has trees to be taught. `method` is fitted."""
+    scenes, numbers = plots.scenes_for(method), np.unique(plots.plot_of[is_training])
     clouds = points and _returns_in(points, [scenes[plot].grid.bounds for plot in numbers])
-    lessons = []
+    samples = []
     for index, plot in enumerate(numbers):
-        scene, is_own = scenes[plot], is_taught & (plots.plot_of == plot)
+        scene, is_own = scenes[plot], is_training & (plots.plot_of == plot)
         marks = _marks(plots.reference.select(is_own), scene, method)
-        lens = method.lens(scene)
-        lesson = Lesson(marks, _marked_land(plots, scene, is_own), stretch=lens.stretch)
+        preprocessing = method.preprocessing(scene)
+        sample = TrainingSample(
+            marks, _marked_land(plots, scene, is_own), stretch=preprocessing.stretch
+        )
         if scene.chm is not None:
-            lesson = replace(lesson, chm=Raster(scene.chm.values, scene.grid))
+            sample = replace(sample, chm=Raster(scene.chm.values, scene.grid))
             if clouds and (dem := plots.survey.scenes.dem(scene.grid)) is not None:
-                lesson = replace(lesson, returns=returns_under(scene.chm, dem, clouds[index]))
+                sample = replace(sample, returns=returns_under(scene.chm, dem, clouds[index]))
         if scene.camera is not None and method.needs != "chm":
-            pixel_m = max(scene.camera.pixel_m, 0.4 * lens.cell_m)
+            pixel_m = max(scene.camera.pixel_m, 0.4 * preprocessing.cell_m)
             image = scene.camera.read(Grid.covering(scene.grid.bounds, pixel_m, scene.grid.frame))
-            lesson = replace(lesson, image=image, pixel_m=pixel_m, tone=lens.tone)
-        if lesson.marked.values.any():
-            lessons.append(lesson)
-    return tuple(lessons)
+            sample = replace(sample, image=image, pixel_m=pixel_m, tone=preprocessing.tone)
+        if sample.marked.values.any():
+            samples.append(sample)
+    return tuple(samples)
 
 
 def _returns_in(points: PointSurvey, windows: Sequence[Bounds]) -> list[np.ndarray]:
@@ -59,7 +61,7 @@ def _returns_in(points: PointSurvey, windows: Sequence[Bounds]) -> list[np.ndarr
 
 
 def _marked_land(plots: Plots, scene: Scene, is_own: np.ndarray) -> Raster:
-    """The referenced area, less the land and crowns of the trees that this lesson lacks."""
+    """The referenced area, less the land and crowns of the trees that this sample lacks."""
     grid = Grid.covering(scene.grid.bounds, max(scene.grid.cell_m, 0.5))
     cells = _painted(plots.scored_areas, grid) > 0
     cells &= _painted(plots.reference.shapes[~is_own], grid) == 0
@@ -67,18 +69,18 @@ def _marked_land(plots: Plots, scene: Scene, is_own: np.ndarray) -> Raster:
     return Raster(cells.astype(np.float32), grid)
 
 
-def _marks(trees: TreeSet, scene: Scene, method: LearnedMethod) -> Marks:
+def _marks(trees: TreeSet, scene: Scene, method: LearnedMethod) -> Labels:
     if trees.kind == "boxes":
-        return Marks.of_boxes(trees.boxes)
+        return Labels.of_boxes(trees.boxes)
     if trees.kind == "crowns":
         grid = Grid.covering(scene.grid.bounds, min(scene.grid.cell_m, 0.25))
-        return Marks.of_outlines(trees.shapes, Raster(_painted(trees.shapes, grid), grid))
+        return Labels.of_outlines(trees.shapes, Raster(_painted(trees.shapes, grid), grid))
     if scene.chm is not None:
         trees = trees.select(reaches_canopy(trees.xy, trees.height_m, scene.chm))
     # A point does not say how wide its crown is, so the network keeps its own opinion.
     tops = Treetops(*scene.grid.cells_at(*trees.xy.T))
     radii_m = crowns_at(method.maps(scene), tops, scene.grid).sides.mean(axis=0) * scene.grid.cell_m
-    return Marks.around(trees.xy, np.where(trees.diameter_m > 0, trees.diameter_m / 2, radii_m))
+    return Labels.around(trees.xy, np.where(trees.diameter_m > 0, trees.diameter_m / 2, radii_m))
 
 
 def _painted(shapes: np.ndarray, grid: Grid) -> np.ndarray:

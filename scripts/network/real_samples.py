@@ -1,4 +1,4 @@
-"""The reference plots as lessons."""
+"""The reference plots as samples."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -11,44 +11,51 @@ from scipy.spatial import KDTree
 from canopy.core.errors import collecting_warnings
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Band, Image, Raster
-from canopy.detector.image_layers import Tone, mean_exposure
 from canopy.io.points import read_points
 from canopy.io.raster.mosaic import open_images
 from canopy.lidar.terrain import surface_at
 from canopy.mapping.in_memory import height_models
 from canopy.optical import spectra
-from canopy.tuning.learning.lessons import DIRECTIONS, Lesson, Marks, reaches_canopy, returns_under
+from canopy.tuning.learning.samples import (
+    DIRECTIONS,
+    Labels,
+    TrainingSample,
+    reaches_canopy,
+    returns_under,
+)
 
 from .reference_plots import ReferencePlot
 
-_FINEST_PIXEL_M = 0.2
+_FINEST_PIXEL_M = 0.1
 _STEM_SURROUNDS_M = 3.0
 
 
-def real_lesson(plot: ReferencePlot) -> Lesson:
+def real_sample(plot: ReferencePlot) -> TrainingSample:
     """The layer `outlines` is for scoring only, and is never read here."""
     grid = Grid.covering(Bounds(*plot.area.bounds).padded(-0.1), 0.5)
-    lesson = Lesson(Marks.of_boxes(np.empty((0, 4))), Raster(np.ones(grid.shape, np.float32), grid))
+    sample = TrainingSample(
+        Labels.of_boxes(np.empty((0, 4))), Raster(np.ones(grid.shape, np.float32), grid)
+    )
     with collecting_warnings():  # Some lack a CRS, or names for their bands.
         if plot.points is not None:
-            lesson = _with_heights(lesson, plot.points)
+            sample = _with_heights(sample, plot.points)
         if plot.image is not None:
-            lesson = _with_image(lesson, plot.image)
+            sample = _with_image(sample, plot.image)
     if "crowns" in plot.layers:
-        return replace(lesson, marks=Marks.of_boxes(plot.layers["crowns"].bounds.to_numpy()))
+        return replace(sample, labels=Labels.of_boxes(plot.layers["crowns"].bounds.to_numpy()))
     if "points" in plot.layers:
-        assert lesson.image is not None
+        assert sample.image is not None
         xy = plot.layers["points"].get_coordinates().to_numpy()
-        return replace(lesson, marks=Marks.around(xy, _green_radii_m(lesson.image, xy)))
-    return _with_stems(lesson, plot)
+        return replace(sample, labels=Labels.around(xy, _green_radii_m(sample.image, xy)))
+    return _with_stems(sample, plot)
 
 
-def registered(lesson: Lesson) -> Lesson:
+def registered(sample: TrainingSample) -> TrainingSample:
     """The boxes, which were drawn on an image, moved as one onto the heights."""
-    assert lesson.chm is not None
-    height = np.sqrt(np.nan_to_num(lesson.chm.values))
-    surface = lesson.chm.with_values(ndimage.gaussian_filter(height, 1))
-    rims, middles = lesson.marks.rims, lesson.marks.rims.mean(axis=1, keepdims=True)
+    assert sample.chm is not None
+    height = np.sqrt(np.nan_to_num(sample.chm.values))
+    surface = sample.chm.with_values(ndimage.gaussian_filter(height, 1))
+    rims, middles = sample.labels.rims, sample.labels.rims.mean(axis=1, keepdims=True)
 
     def contrast(move_m: np.ndarray) -> float:
         inner, outer = (
@@ -61,18 +68,18 @@ def registered(lesson: Lesson) -> Lesson:
 
     steps_m = np.arange(-1.2, 1.3, 0.2)
     best_m = max(np.reshape(np.meshgrid(steps_m, steps_m), (2, -1)).T, key=contrast)
-    trust = len(rims) / (len(rims) + 3)
-    return replace(lesson, marks=replace(lesson.marks, rims=rims + trust * best_m))
+    size_weight = len(rims) / (len(rims) + 3)
+    return replace(sample, labels=replace(sample.labels, rims=rims + size_weight * best_m))
 
 
-def _with_heights(lesson: Lesson, path: Path) -> Lesson:
+def _with_heights(sample: TrainingSample, path: Path) -> TrainingSample:
     cloud = read_points(path)
     dem, chm = height_models(cloud, resolution_m=0.5)
     returns = returns_under(chm, dem, np.column_stack([cloud.x, cloud.y, cloud.z]))
-    return replace(lesson, chm=Raster(chm.values, chm.grid), returns=returns)
+    return replace(sample, chm=Raster(chm.values, chm.grid), returns=returns)
 
 
-def _with_image(lesson: Lesson, path: Path) -> Lesson:
+def _with_image(sample: TrainingSample, path: Path) -> TrainingSample:
     """A hyperspectral cube beside a true-colour image lends it real near infrared."""
     mosaic, cube = open_images([path]), path.with_name(path.name.replace("_rgb.", "_hsi."))
     (bounds,) = mosaic.footprints(mosaic.frame)
@@ -83,25 +90,25 @@ def _with_image(lesson: Lesson, path: Path) -> Lesson:
         ratio = np.nan_to_num(coarse.band("nir") / coarse.band("red").clip(1e-3), nan=4).clip(
             0.5, 30
         )
-        nir = image.band("red") * ndimage.gaussian_filter(ratio, 2) ** 0.3
+        nir = image.band("red") * ndimage.gaussian_filter(ratio, 4) ** 0.3
         image = Image(np.vstack([image.values, nir[None]]), image.grid, (*image.bands, Band("nir")))
-    return replace(lesson, image=image, pixel_m=cell_m, tone=Tone(exposure=mean_exposure([image])))
+    return replace(sample, image=image, pixel_m=cell_m)
 
 
-def _with_stems(lesson: Lesson, plot: ReferencePlot) -> Lesson:
+def _with_stems(sample: TrainingSample, plot: ReferencePlot) -> TrainingSample:
     """Stems that reach the canopy, and only the land near stems, since crews sample subplots."""
-    assert lesson.chm is not None
-    stems, grid = plot.layers["stems"], lesson.marked.grid
+    assert sample.chm is not None
+    stems, grid = plot.layers["stems"], sample.marked.grid
     xy = stems.get_coordinates().to_numpy()
-    shows = reaches_canopy(xy, stems["height_m"].to_numpy(), lesson.chm)
+    shows = reaches_canopy(xy, stems["height_m"].to_numpy(), sample.chm)
     radii_m = stems["crown_diameter_m"].fillna(1.5 + 0.17 * stems["height_m"]).to_numpy() / 2
     near = shapely.dwithin(
         shapely.multipoints(xy),
         shapely.points(*grid.centres(*np.indices(grid.shape))),
         _STEM_SURROUNDS_M,
     )
-    marks = Marks.around(xy[shows], radii_m[shows].clip(0.7, 6))
-    return replace(lesson, marks=marks, marked=Raster(near.astype(np.float32), grid))
+    marks = Labels.around(xy[shows], radii_m[shows].clip(0.7, 6))
+    return replace(sample, labels=marks, marked=Raster(near.astype(np.float32), grid))
 
 
 def _green_radii_m(image: Image, xy: np.ndarray) -> np.ndarray:

@@ -1,0 +1,53 @@
+"""Adapt the networks' scores to the stand around each tree, and to an unfamiliar survey."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from canopy.detector.crown_maps import CrownMaps
+from canopy.detector.outputs import PlattScaling
+from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
+from canopy.segment import local_maxima
+
+# The constants below are in the network's own log-odds, before its Platt scaling.
+_CLOSURE_LOG_ODDS = 1.2
+_CLOSURE_SIGMA_CELLS = 8
+CLOSURE_REACH_CELLS = int(TRUNCATE_SIGMAS * _CLOSURE_SIGMA_CELLS)
+
+# In every kind of forest that the image network was tried on, a tenth of the peaks pass this.
+_USUAL_HIGH_PEAK, _LOWEST_PEAK, _MOST_OFFSET = 0.3, -2.2, 1.0
+_FOREST_COVER, _LEAST_PEAKS = 0.5, 30
+
+
+def closure_log_odds(maps: CrownMaps, scaling: PlattScaling) -> np.ndarray:
+    """A faint peak of the heights is more often a tree in closed canopy than in the open."""
+    closure = gaussian(maps.cover.values, _CLOSURE_SIGMA_CELLS)
+    log_odds = scaling.slope * _CLOSURE_LOG_ODDS * (closure - 0.5)
+    if maps.image_weight is None:
+        return log_odds
+    return log_odds * (1 - np.nan_to_num(maps.image_weight.values))
+
+
+def survey_offset(samples: Iterable[CrownMaps], scaling: PlattScaling) -> float:
+    """What raises the log-odds of a survey's best peaks to their usual level, if they have sunk.
+
+    Only peaks in forest count, so bare land and water neither raise nor lower any score.
+    """
+    scores = [np.empty(0)]
+    for maps in samples:
+        peaks = local_maxima(maps.centre, 0.0, maps.cover.values > _FOREST_COVER)
+        scores.append(maps.centre.values[peaks].clip(1e-6, 1 - 1e-6))
+    pooled = np.concatenate(scores)
+    own = (np.log(pooled / (1 - pooled)) - scaling.offset) / scaling.slope
+    if len(own := own[own > _LOWEST_PEAK]) < _LEAST_PEAKS:
+        return 0.0
+    offset = np.clip(_USUAL_HIGH_PEAK - np.percentile(own, 90), 0, _MOST_OFFSET)
+    return round(float(scaling.slope * offset), 2)
+
+
+def raised(maps: CrownMaps, log_odds: float | np.ndarray) -> CrownMaps:
+    """The maps, with this added to the log-odds of each cell's being a crown's centre."""
+    scores = maps.centre.values
+    odds = scores * np.exp(log_odds, dtype=np.float32)
+    return replace(maps, centre=maps.centre.with_values(odds / (1 - scores + odds)))

@@ -1,0 +1,40 @@
+"""Faults that real images have, as functions of 8-bit red, green and blue."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from scipy.ndimage import gaussian_filter
+
+Degradation = Callable[[np.ndarray], np.ndarray]
+
+
+def _by_band(*values: float) -> np.ndarray:
+    return np.reshape(values, (3, 1, 1))
+
+
+DEGRADATIONS: dict[str, Degradation] = {
+    "Red and blue swapped": lambda rgb: rgb[::-1],
+    "Grey": lambda rgb: rgb.mean(axis=0) + 0 * rgb,
+    "Hazy": lambda rgb: 0.4 * rgb + _by_band(130, 135, 150),
+    "Over-exposed": lambda rgb: (1.7 * rgb).clip(0, 254),
+    "Autumn": lambda rgb: rgb[[1, 0, 2]] * _by_band(1, 0.95, 0.8),
+    "Soft focus": lambda rgb: gaussian_filter(rgb, (0, 2.5, 2.5)),
+}
+FUSION_FAULTS: dict[str, Degradation] = {
+    "Clouded": lambda rgb: np.random.default_rng(0).normal(240, 3, rgb.shape),
+    "Of another place": lambda rgb: rgb[:, ::-1, ::-1],
+}
+
+
+def write_degraded(source: Path, change: Degradation, target: Path) -> Path:
+    with rasterio.open(source) as file:
+        values, place = (
+            change(file.read().astype(float)),
+            {"crs": file.crs, "transform": file.transform},
+        )
+    count, height, width = values.shape
+    with rasterio.open(target, "w", "GTiff", width, height, count, dtype="uint8", **place) as file:
+        file.write(values.clip(0, 255).round().astype(np.uint8))
+    return target
