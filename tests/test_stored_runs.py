@@ -81,6 +81,8 @@ def test_resuming_a_finished_run_leaves_it(name, asked, runs):
     assert contents(runs / name) == before
     with pytest.raises(canopy.InputError, match="have changed since"):
         canopy.map_trees(out=name, resume=True, min_height_m=5, **asked)
+    with pytest.raises(canopy.InputError, match="have changed since"):
+        canopy.map_trees(out=name, resume=True, settings={"method": {"flips": 4}}, **asked)
 
 
 @pytest.mark.parametrize(

@@ -136,8 +136,10 @@ class LearnedMethod(Method):
 
     def reach_m(self, cell_m: float) -> float:
         scale_m = self.scale_m or max(2 * cell_m, 1)
-        cells = self.maps_reach_cells + 2 * MAX_RADIUS_CELLS
-        return (cells + CLOSURE_REACH_CELLS * (self.version == VERSION)) * scale_m + 2 * cell_m
+        cells: float = self.maps_reach_cells + 2 * MAX_RADIUS_CELLS
+        if self.version == VERSION:  # A crown may follow the canopy a little beyond its spread.
+            cells += CLOSURE_REACH_CELLS + max(self.spread - 0.75, 0) * MAX_RADIUS_CELLS
+        return cells * scale_m + 2 * cell_m
 
     @property
     def maps_reach_cells(self) -> int:
@@ -261,7 +263,7 @@ class Fused(Adaptive):
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
         method = replace(super().fitted(samples), tone=self._fitted_tone(self.tone, samples))
-        if self.version == VERSION:
+        if self.version == VERSION and not self.network().note.get("is_trial"):
             warn_if_image_unused(map(method.maps, samples))
         return method
 

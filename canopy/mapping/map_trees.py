@@ -3,6 +3,7 @@
 import shutil
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -298,10 +299,12 @@ def _is_finished(out: Path, job: Job, identity: Identity) -> bool:
     # An earlier Canopy had fewer settings, and the first had other defaults too.
     is_first_release = "in_tasks_s" not in record
     before, now = flattened(then.settings), flattened(identity.settings)
+    declared = fields(job.settings.method)
+    usual = {f"method.{f.name}": "auto" if f.default is None else f.default for f in declared}
     if record.get("identity") == then.digest and (
         not changed_setting(then.settings, identity.settings, is_retuned=True)
         if is_first_release
-        else before.items() <= now.items() and not job.request.fast
+        else before.items() <= now.items() <= (usual | before).items()
     ):
         warn(
             f"{out} was finished by an earlier Canopy, with the method's settings of that time. "

@@ -10,6 +10,7 @@ import tomli_w
 
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.method import Method
+from canopy.detector.methods import LearnedMethod
 from canopy.evaluation.evaluate import warn_if_reference_faulty
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
@@ -80,7 +81,7 @@ def calibrate(
         layers = [name_of(layer, "reference") for layer in (reference, area) if layer is not None]
         check_overwrite([out, *pictures], [*job.input_paths, *layers], overwrite)
         is_named = changes["method"].get("name", "auto") != "auto"
-        rivals = [] if is_named else _rivals(start.preset, request.has)
+        rivals = [] if is_named else _rivals(start, request.has)
         trials = plan_trials(start.method, changes["method"], rivals)
         with Pool(Path(scratch), workers, None) as pool:
             run = Run(Path(scratch), pool, _SHARES, progress)
@@ -100,9 +101,14 @@ def calibrate(
     return replace(result, files=(out, *pictures))
 
 
-def _rivals(preset: str | None, has: Mapping[str, bool]) -> list[Method]:
+def _rivals(start: Settings, has: Mapping[str, bool]) -> list[Method]:
     names = _HEIGHT_RIVALS if has["has_heights"] else _IMAGE_RIVALS
-    return [load_settings(None, {"method": name, "preset": preset}, **has).method for name in names]
+    layers = ({"method": name, "preset": start.preset} for name in names)
+    rivals = [load_settings(None, layer, **has).method for layer in layers]
+    if not isinstance(own := start.method, LearnedMethod):
+        return rivals
+    effort = {"fast": own.fast, "flips": own.flips}
+    return [each.updated(effort) if isinstance(each, LearnedMethod) else each for each in rivals]
 
 
 def _sweep_files(out: Path, has_heights: bool) -> list[Path]:

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import expit, logit
 
-from canopy.detector.methods import LearnedMethod, Optical
+from canopy.detector.methods import LearnedMethod
 from canopy.detector.outputs import INPUTS, USUAL_CELL_M, Kind, PlattScaling
 from canopy.tuning.learning.onnx_network import Weights, model_of, weights_of, with_platt_scaling
 from canopy.tuning.learning.samples import Dataset, TrainingSample
@@ -104,11 +104,10 @@ class FineTuning:
     def method_with(self, weights: Weights) -> LearnedMethod:
         path = self.scratch / "trial.onnx"
         start = self.method.network()
-        note = {"odds": start.scaling, "is_fine_tuned": True}
+        note = {"odds": start.scaling, "is_fine_tuned": True, "is_trial": True}
         path.write_bytes(model_of(start.kind, start.version, weights, note).content)
         self.plots.forget()
-        method = replace(self.method, model=str(path), model_sha256=None)
-        return replace(method, score_offset=0.0) if isinstance(method, Optical) else method
+        return replace(self.method, model=str(path), model_sha256=None)
 
     def _check(self, weights: Weights) -> None:
         method = self.method_with(weights)

@@ -102,8 +102,8 @@ class Plots:
 
     def forget(self) -> None:
         """Free what methods have worked out on the scenes."""
-        for scenes, _ in self._scenes.values():
-            for scene in scenes:
+        for scenes, samples in self._scenes.values():
+            for scene in scenes + samples:
                 scene.remembered.clear()
 
     def _cell_m(self, method: Method) -> float:

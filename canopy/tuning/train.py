@@ -14,7 +14,7 @@ import shapely
 
 from canopy import __version__
 from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.detector.methods import LearnedMethod
+from canopy.detector.methods import LearnedMethod, Optical
 from canopy.evaluation.evaluate import warn_if_reference_faulty
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
@@ -115,6 +115,8 @@ def train(
             is_held_out = _held_out_groups(plots, seed, path)
             is_training = ~is_held_out[plots.group_of]
             tuned = start if has_scale else scaled_to(start, plots.reference.widths_m[is_training])
+            if isinstance(asked := job.settings.method, Optical):  # An automatic offset will go.
+                tuned = tuned.updated({"score_offset": asked.score_offset})
             tuning = FineTuning(plots, start, tuned, is_held_out, Path(scratch))
             samples = site_samples(plots, tuned, is_training, job.sources.points)
             seconds = max(60 * minutes - (time.monotonic() - started), 1e-3)

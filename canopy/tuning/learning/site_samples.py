@@ -14,6 +14,7 @@ from canopy.core.tree_set import TreeSet
 from canopy.core.trees import Treetops
 from canopy.detector.detections import crowns_at
 from canopy.detector.methods import LearnedMethod
+from canopy.detector.outputs import PIXELS_PER_CELL
 from canopy.io.points import PointSurvey
 from canopy.tuning.learning.samples import Labels, TrainingSample, reaches_canopy, returns_under
 from canopy.tuning.reference_plots import Plots
@@ -38,7 +39,9 @@ def site_samples(
             if clouds and (dem := plots.survey.scenes.dem(scene.grid)) is not None:
                 sample = replace(sample, returns=returns_under(scene.chm, dem, clouds[index]))
         if scene.camera is not None and method.needs != "chm":
-            pixel_m = max(scene.camera.pixel_m, 0.4 * preprocessing.cell_m)
+            pixel_m = max(
+                scene.camera.pixel_m, 0.8 * preprocessing.cell_m / PIXELS_PER_CELL[method.version]
+            )
             image = scene.camera.read(Grid.covering(scene.grid.bounds, pixel_m, scene.grid.frame))
             sample = replace(sample, image=image, pixel_m=pixel_m, tone=preprocessing.tone)
         if sample.marked.values.any():
