@@ -66,7 +66,7 @@ def _print(scores: pd.DataFrame, rows: list[str]) -> None:
     totals = scores.groupby([*rows, "network"])[_COUNTS].sum()
     table = totals.apply(lambda total: f1(total.to_numpy()), axis=1).unstack()
     table.insert(0, "trees", totals["references"].groupby(rows).max())
-    print_table([*rows, *table], table.reset_index().fillna("").to_numpy().tolist())
+    print_table([*rows, *table], table.reset_index().astype(object).fillna("").to_numpy().tolist())
 
 
 def main(*kinds: Kind) -> None:
