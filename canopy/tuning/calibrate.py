@@ -25,9 +25,9 @@ from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
+from canopy.tuning.pictures import draw_chen_grid, draw_sigma_sweep
 from canopy.tuning.reference_plots import Plots, grid_plots
-from canopy.tuning.sweeps import draw_chen_grid, draw_sigma_sweep
-from canopy.tuning.trials import Calibration, plan_trials, run_trials, sized
+from canopy.tuning.settings_search import Calibration, plan_trials, run_trials, sized
 
 _SHARES = READING_SHARES | {"heights": 8.0, "sample": 1.6, "search": 80.0}
 _HEIGHT_RIVALS = ("adaptive", "chen", "dalponte", "silva")

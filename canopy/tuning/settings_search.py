@@ -1,19 +1,112 @@
-"""Which settings to try, which to keep, and an honest score for that choice."""
+"""Which settings to try on the plots, which to keep, and an honest score for that choice."""
 
 import math
 import random
-from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import reduce
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
+from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.method import Method
 from canopy.core.options import Options
+from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.mapping.settings import merged
+from canopy.survey.staged_run import Run
+from canopy.tuning.reference_plots import FOLDS, Plots
+
+_TRIALS_OF_FIRST_METHOD, _TRIALS_OF_EACH_RIVAL = 64, 24
 
 _LEAD_IN_ERRORS = 1.5
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`cross_validated_f1` is what to expect elsewhere; `fitted_f1` flatters the choice."""
+
+    method: Method
+    default_f1: float
+    cross_validated_f1: float
+    fitted_f1: float
+    trees: int
+    plots: int
+    held_out_by: Literal["plot", "block"]
+    trials: int
+    crown_size: CrownSizeModel | None
+    files: tuple[Path, ...] = ()
+
+
+def plan_trials(start: Method, fixed: Mapping[str, Any], rivals: Sequence[Method]) -> list[Method]:
+    """The variants of `start`, which keep the `fixed` settings, then those of each rival."""
+    trials = variants(start, _TRIALS_OF_FIRST_METHOD, fixed)
+    for rival in rivals:
+        if rival.name != start.name:
+            trials += variants(rival, _TRIALS_OF_EACH_RIVAL)
+    return trials
+
+
+def run_trials(run: Run, plots: Plots, trials: Sequence[Method]) -> Calibration:
+    """Score the trials, of which the first is the default, and choose among them."""
+    default = trials[0]
+    fold_of_group = np.arange(plots.group_of.max() + 1) % FOLDS
+    whole, by_fold = fit_crown_sizes(plots, fold_of_group)
+    tallies = [plots.tallies(default)]
+    # The default runs as given, then again like the rest, with the fitted crown sizes.
+    for done, trial in enumerate(trials, 1):
+        with collecting_warnings():
+            tallies.append(_held_out_tallies(plots, trial, by_fold, fold_of_group))
+        run.advance("search", done / len(trials))
+    table = np.array(tallies)
+    default_f1, held_out_f1 = float(f1(table[0])), cross_validated_f1(table, fold_of_group)
+    best = best_trial(table) if held_out_f1 > default_f1 else 0
+    return Calibration(
+        method=sized(trials[best - 1], whole) if best else default,
+        default_f1=default_f1,
+        cross_validated_f1=held_out_f1,
+        fitted_f1=float(f1(table[best])),
+        trees=len(plots.reference),
+        plots=int(plots.plot_of.max()) + 1,
+        held_out_by="plot" if plots.is_by_plot else "block",
+        trials=len(trials),
+        crown_size=whole,
+    )
+
+
+def fit_crown_sizes(
+    plots: Plots, fold_of_group: np.ndarray
+) -> tuple[CrownSizeModel | None, list[CrownSizeModel]]:
+    """The crown-size model of all the trees, and of all but each fold, where they can be fitted."""
+    heights_m, widths_m = plots.heights_m(), plots.reference.widths_m
+    usable = (heights_m >= plots.survey.scenes.min_height_m) & (widths_m > 0)
+    fold_of = fold_of_group[plots.group_of]
+    subsets = [usable, *(usable & (fold_of != fold) for fold in np.unique(fold_of_group))]
+    try:
+        with collecting_warnings():
+            whole, *by_fold = (fit_crown_size(heights_m[s], widths_m[s]) for s in subsets)
+    except InputError:
+        return None, []
+    return whole, by_fold
+
+
+def _held_out_tallies(
+    plots: Plots, trial: Method, by_fold: list[CrownSizeModel], fold_of_group: np.ndarray
+) -> np.ndarray:
+    """Each group's tally, under a crown-size model that was fitted without it."""
+    if not by_fold or not hasattr(trial, "crown_size"):
+        return plots.tallies(trial)
+    tallies = np.zeros((len(fold_of_group), 3), np.int64)
+    for fold, model in enumerate(by_fold):
+        groups = fold_of_group == fold
+        tallies[groups] = plots.tallies(sized(trial, model), groups)[groups]
+    return tallies
+
+
+def sized(method: Method, model: CrownSizeModel | None) -> Method:
+    uses_sizes = model is not None and hasattr(method, "crown_size")
+    return method.updated({"crown_size": model}) if uses_sizes else method
 
 
 def variants(method: Method, most: int, fixed: Mapping[str, Any] | None = None) -> list[Method]:

@@ -26,7 +26,7 @@ from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of, read_rows
 from canopy.survey.staged_run import Progress, Run
 from canopy.survey.worker_pool import Pool
-from canopy.tuning.before_and_after import draw_before_and_after
+from canopy.tuning.pictures import draw_before_and_after
 from canopy.tuning.reference_plots import Plots, grid_plots
 from canopy.tuning.settings_search import cross_validated_f1, f1
 
@@ -91,9 +91,8 @@ def train(
     request.require_mappable()
     out, started = Path(out), time.monotonic()
     _require_trainable(out, minutes, seed)
-    from canopy.tuning.fine_tuning import FineTuning, scaled_to
+    from canopy.tuning.fine_tuning import FineTuning, scaled_to, site_samples
     from canopy.tuning.learning.onnx_network import model_of
-    from canopy.tuning.learning.site_samples import site_samples
     from canopy.tuning.learning.trainer import using_threads
 
     picture, path = out.with_suffix(".png"), name_of(reference, "reference")
@@ -111,7 +110,7 @@ def train(
             plots = grid_plots(run, job, reference, area)
             has_scale, start = start.scale_m is not None, start.fitted(plots.survey.samples)
             warn_if_reference_faulty(plots.reference, plots.found_at_start, path)
-            _doubt_area(plots, reference, area)
+            _warn_if_area_faulty(plots, reference, area)
             is_held_out = _held_out_groups(plots, seed, path)
             is_training = ~is_held_out[plots.group_of]
             tuned = start if has_scale else scaled_to(start, plots.reference.widths_m[is_training])
@@ -195,7 +194,7 @@ def _held_out_groups(plots: Plots, seed: int, path: Path) -> np.ndarray:
     )
 
 
-def _doubt_area(plots: Plots, reference: Layer, area: Layer | None) -> None:
+def _warn_if_area_faulty(plots: Plots, reference: Layer, area: Layer | None) -> None:
     if area is None:
         if {"tree_id", "score", "on_edge"} <= set(read_rows(reference, "reference").columns):
             warn(

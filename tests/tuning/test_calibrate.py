@@ -9,14 +9,14 @@ from PIL import Image
 import canopy
 from canopy import CanopyWarning, Chen, InputError, Silva
 from canopy.cli import main
-from canopy.tuning import trials
+from canopy.tuning import settings_search
 from canopy.tuning.settings_search import best_trial, cross_validated_f1, f1, variants
 
 
 @pytest.fixture(autouse=True)
 def few_trials(monkeypatch):
-    monkeypatch.setattr(trials, "_TRIALS_OF_FIRST_METHOD", 8)
-    monkeypatch.setattr(trials, "_TRIALS_OF_EACH_RIVAL", 1)
+    monkeypatch.setattr(settings_search, "_TRIALS_OF_FIRST_METHOD", 8)
+    monkeypatch.setattr(settings_search, "_TRIALS_OF_EACH_RIVAL", 1)
 
 
 @pytest.fixture(scope="module")

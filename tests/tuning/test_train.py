@@ -19,7 +19,6 @@ pytest.importorskip("torch", reason="needs the train extra")
 
 from canopy.tuning import fine_tuning
 from canopy.tuning import train as training
-from canopy.tuning.learning import site_samples
 from canopy.tuning.learning.trainer import Trainer
 
 
@@ -105,8 +104,8 @@ def test_any_inputs_learn_from_any_reference(
 def test_only_taught_trees_inside_the_area_are_learned(savanna, truth, tmp_path, monkeypatch):
     west, south, east, north = truth.total_bounds
     half = shapely.box(west, south, (west + east) / 2, north)
-    seen, make = [], site_samples.site_samples
-    monkeypatch.setattr(site_samples, "site_samples", lambda *a: seen.extend(make(*a)) or seen)
+    seen, make = [], fine_tuning.site_samples
+    monkeypatch.setattr(fine_tuning, "site_samples", lambda *a: seen.extend(make(*a)) or seen)
     area = gpd.GeoDataFrame(geometry=[half], crs=truth.crs)
     result = canopy.train(savanna, reference=truth, area=area, out=tmp_path / "site.onnx")
     assert sum(len(sample.labels) for sample in seen) == result.trees < len(truth) / 2

@@ -41,12 +41,14 @@ def weights_of(model: Model) -> dict[str, np.ndarray]:
     return {t.name: numpy_helper.to_array(t).astype(np.float32) for t in tensors if "." in t.name}
 
 
-def with_platt_scaling(kind: Kind, weights: Weights, odds: PlattScaling) -> dict[str, np.ndarray]:
-    """The same network, with other odds of a crown's centre."""
+def with_platt_scaling(
+    kind: Kind, weights: Weights, scaling: PlattScaling
+) -> dict[str, np.ndarray]:
+    """The same network, with the log-odds of a crown's centre scaled and shifted."""
     name = "fusion.maps" if kind == "fused" else f"{kind}.maps"
     weight, bias = weights[f"{name}.weight"].copy(), weights[f"{name}.bias"].copy()
-    weight[CENTRE] *= odds.slope
-    bias[CENTRE] = odds.slope * bias[CENTRE] + odds.offset
+    weight[CENTRE] *= scaling.slope
+    bias[CENTRE] = scaling.slope * bias[CENTRE] + scaling.offset
     return {**weights, f"{name}.weight": weight, f"{name}.bias": bias}
 
 

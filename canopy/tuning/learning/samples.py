@@ -54,7 +54,7 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class TrainingSample:
-    """One plot. Every tree in the cells of `marked` is in `marks`, and nothing else is learned.
+    """One plot. Every tree in the cells of `marked` is in `labels`, and nothing else is learned.
 
     `returns` is rows of x, y and height above ground. `pixel_m` is the camera's own pixel.
     """

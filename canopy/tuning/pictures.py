@@ -1,31 +1,34 @@
-"""A picture of held-out trees, as two methods map them."""
+"""The pictures of calibration and training: the papers' sweeps, and trees before and after."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import shapely
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 
 from canopy.core.grid import Bounds, Grid
-from canopy.core.method import Method
-from canopy.drawing import height_indices, height_palette, image_colours, top_height_m
+from canopy.core.method import Curve, Method
+from canopy.drawing import draw_curve, height_indices, height_palette, image_colours, top_height_m
 from canopy.evaluation.match_map import outer_rings
 from canopy.files.atomic import atomic_write
 from canopy.mapping.measure_trees import outline_crowns
 from canopy.tuning.reference_plots import Plots
+from canopy.tuning.settings_search import f1
 
 _MOST_GROUPS = 3
 _MOST_SIDE_M = 120.0
 _MAPPED, _REFERENCE = "#ff4fa3", "#ffffff"
+
+_SIGMAS_M = tuple(round(0.1 * step, 1) for step in range(1, 21))
 
 
 def draw_before_and_after(
     path: Path, plots: Plots, is_held_out: np.ndarray, methods: Mapping[str, Method]
 ) -> None:
     """A column for each fitted method, and a row for each of the largest held-out groups."""
-    from matplotlib.collections import PolyCollection
-    from matplotlib.figure import Figure
-
     trees = np.bincount(plots.group_of) * is_held_out
     groups = np.argsort(-trees, kind="stable")[: min(_MOST_GROUPS, is_held_out.sum())]
     figure = Figure((5 * len(methods), 5 * len(groups) + 0.6), layout="constrained")
@@ -69,3 +72,39 @@ def _square_around(shapes: np.ndarray, within: Bounds) -> Bounds:
     x, y = (west + east) / 2, (south + north) / 2
     side_m = min(max(east - west, north - south), _MOST_SIDE_M)
     return Bounds(x, y, x, y).padded(side_m / 2)
+
+
+def draw_chen_grid(path: Path, plots: Plots, chen: Method) -> None:
+    searched = {spec.name: spec.metadata["search"] for spec in fields(chen)}
+    alphas, depths_m = searched["alpha"], searched["depth_m"]
+    scores = [
+        [f1(plots.tallies(chen.updated({"alpha": alpha, "depth_m": h}))) for h in depths_m]
+        for alpha in alphas
+    ]
+    axes = {"alpha": alphas, "h (m)": depths_m}
+    _draw_score_grid(path, "F1 of Chen et al. (2006)", axes, np.array(scores))
+
+
+def draw_sigma_sweep(path: Path, plots: Plots, smoothed: Method) -> None:
+    scores = tuple(float(f1(plots.tallies(smoothed.updated({"sigma_m": s})))) for s in _SIGMAS_M)
+    best_m = _SIGMAS_M[int(np.argmax(scores))]
+    title = "Smoothing against the reference (Pouliot and King 2005)"
+    draw_curve(path, Curve(title, "Gaussian sigma (m)", "F1", _SIGMAS_M, scores, best_m))
+
+
+def _draw_score_grid(
+    path: Path, title: str, axes: Mapping[str, Sequence[float]], scores: np.ndarray
+) -> None:
+    """`axes` gives the values of the rows' setting, then of the columns'."""
+    (row_name, row_values), (column_name, column_values) = axes.items()
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    chart = figure.subplots()
+    chart.imshow(scores, cmap="YlGn", alpha=0.7, aspect="auto")
+    for (row, column), score in np.ndenumerate(scores):
+        weight = "bold" if score == scores.max() else "normal"
+        chart.text(column, row, f"{score:.3f}", ha="center", va="center", weight=weight)
+    chart.set_xticks(range(len(column_values)), map(str, column_values))
+    chart.set_yticks(range(len(row_values)), map(str, row_values))
+    chart.set(title=title, xlabel=column_name, ylabel=row_name)
+    with atomic_write(path) as draft:
+        figure.savefig(draft, dpi=120)
