@@ -79,6 +79,11 @@ def test_every_kind_of_collar_is_a_hole(tmp_path, values, options):
     assert_clean(read_image(save(tmp_path / "a.tif", values, **options)), HOLE)
 
 
+def test_the_white_of_an_over_exposed_image_is_no_collar(tmp_path):
+    values = np.where(HOLE, 255, (picture() * 1.7).clip(0, 255)).astype("u1")
+    assert not np.isnan(read_image(save(tmp_path / "a.tif", values)).values).any()
+
+
 @pytest.mark.parametrize("marker", [0, 255])
 def test_one_band_at_the_nodata_value_is_no_hole(tmp_path, marker):
     values = picture()

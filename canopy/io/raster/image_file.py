@@ -17,6 +17,7 @@ from canopy.io.raster.file import RasterFile, is_searched_whole, patches, sample
 # The usual values of full brightness, each with the most that glare adds to it.
 _FULL_SCALES = ((1.0, 2.5), (255.0, 300.0), (10_000.0, 16_384.0), (65_535.0, 70_000.0))
 _CORNER_PIXELS = 4
+_MOST_SATURATED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,12 @@ def _collar_value(file: RasterFile, dataset: DatasetReader, bands: Sequence[int]
         for row in (0, file.rows - side)
         for col in (0, file.cols - side)
     ]
-    # Sunlit crowns often saturate one band, but seldom three.
-    values = (0, 255) if file.dtype == "uint8" and len(bands) >= 3 else (0,)
-    return next((v for v in values if any((corner == v).all() for corner in corners)), None)
+    if any((corner == 0).all() for corner in corners):
+        return 0
+    is_colour = file.dtype == "uint8" and len(bands) >= 3
+    if is_colour and any((corner == 255).all() for corner in corners):
+        # A collar turns white in all bands at once. Over-exposure does so one band after another.
+        pixels = sample_values(replace(file, nodata=255), dataset, spread(bands))
+        if (pixels == 255).any(axis=0).sum() <= _MOST_SATURATED_SHARE * pixels.shape[1]:
+            return 255
+    return None
