@@ -17,7 +17,7 @@ from canopy.detector.fast_layers import Tone, fast_height_layers
 from canopy.detector.flips import averaged_over_flips
 from canopy.detector.height_layers import LAYERS_REACH_CELLS, height_layers
 from canopy.detector.image_layers import CONTRAST_REACH_CELLS, image_layers
-from canopy.detector.models import Model, shipped_model
+from canopy.detector.models import Model
 from canopy.detector.outputs import (
     BLOCK_CELLS,
     CENTRE,
@@ -39,8 +39,12 @@ from canopy.kernels.runtime import in_threads
 # Pieces bound the memory of the networks' inner layers. These count their surroundings too.
 _PIECE_CELLS: dict[int, dict[Kind, int]] = {
     FAST_VERSION: {"heights": 350_000, "image": 470_000, "fused": 335_000},
-    VERSION: {"heights": 300_000, "image": 335_000, "fused": 300_000},
+    VERSION: {"heights": 300_000, "fused": 300_000},
 }
+# The image network is the costliest, and what it sees beyond a narrow rim hardly counts. So its
+# pieces have no more than that, and are fixed to the map so that every tile gets the same maps.
+_FIXED_PIECE_CELLS, _FIXED_RIM_CELLS = 384, 16
+_SMALL_PLOT_CELLS = 30_000
 _MOST_KEPT_PIXELS = 2_500_000
 _RECENT: deque[tuple[object, np.ndarray]] = deque(maxlen=4)
 
@@ -79,11 +83,15 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
     has_branches = version == VERSION and "fused" in models
     maps = np.full((OUTPUT_LAYERS * (1 + 2 * has_branches), *grid.shape), np.nan, np.float32)
     is_by_image = np.zeros(grid.shape, np.bool_)
+    survey = Grid.covering((scene.survey or grid).bounds, grid.cell_m, grid.frame)
+    has_fixed_pieces = version == VERSION and list(models) == ["image"]
     names = dict.fromkeys(name for kind in models for name in INPUTS[kind])
     reach = max(OWN_REACH_CELLS[version][kind] for kind in models)
 
     def run(piece: Grid) -> None:
         window = _window(piece, reach)
+        if has_fixed_pieces:
+            window = _clipped(window, _window(_fixed_piece(piece, survey), _FIXED_RIM_CELLS))
         layers = {name: _layers(name, version, scene, window, shown) for name in names}
         has = {name: _has_data(name, layers[name], window) for name in names}
         left = np.ones(piece.shape, np.bool_)
@@ -93,23 +101,24 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
                 continue
             left &= ~cells
             part = _around(cells, piece)
-            seen = _window(part, reach)
+            seen = _clipped(_window(part, reach), window)
             inputs = {name: _cropped(layers[name], window, seen) for name in INPUTS[kind]}
             found = _predicted(model, inputs, shown.flips)[:, *part.slices_in(seen)]
             place = maps[: len(found), *part.slices_in(grid)]
             np.copyto(place, found, where=cells[part.slices_in(piece)])
             is_by_image[piece.slices_in(grid)] |= cells & (kind == "image")
 
-    most_cells = min(_PIECE_CELLS[version][kind] for kind in models)
-    in_threads(
-        run, _pieces(_in_full_view(grid, scene, view_cells(version, models)), most_cells, reach)
-    )
-    if grid.rows * grid.cols > most_cells / 10:  # The next small plot can use what this one took.
+    wanted = _in_full_view(grid, survey, view_cells(version, models))
+    if has_fixed_pieces:
+        in_threads(run, _cut_at_fixed_pieces(wanted))
+    else:
+        in_threads(run, _pieces(wanted, _PIECE_CELLS[version][next(iter(models))], reach))
+    if grid.rows * grid.cols > _SMALL_PLOT_CELLS:  # The next small plot can use what this one took.
         for model in models.values():
             model.free_memory()
     weight = None
     if has_branches:
-        weight = Raster(fall_back_to_heights(maps, shipped_model("heights").scaling), grid)
+        weight = Raster(fall_back_to_heights(maps, models["fused"].heights_scaling), grid)
         weight.values[is_by_image] = 1
     centre, inside, cover = (Raster(probability(maps[at]), grid) for at in (CENTRE, INSIDE, COVER))
     return CrownMaps(
@@ -136,14 +145,11 @@ def view_cells(version: int, kinds: Collection[Kind]) -> int:
     return layers + max(OWN_REACH_CELLS[version][kind] for kind in kinds)
 
 
-def _in_full_view(grid: Grid, scene: Scene, view: int) -> Grid:
+def _in_full_view(grid: Grid, survey: Grid, view: int) -> Grid:
     """The grid, less the networks' reach along each side beyond which the survey goes on."""
-    if scene.survey is None:
-        return grid
-    whole = Grid.covering(scene.survey.bounds, grid.cell_m, grid.frame)
     (top, bottom), (left, right) = (
         (view * (span.start > 0), view * (span.stop < length))
-        for span, length in zip(grid.slices_in(whole), whole.shape, strict=True)
+        for span, length in zip(grid.slices_in(survey), survey.shape, strict=True)
     )
     rows, cols = grid.rows - top - bottom, grid.cols - left - right
     return grid.window(top, left, rows, cols) if min(rows, cols) > 0 else grid
@@ -158,7 +164,20 @@ def _pieces(grid: Grid, most_cells: int, reach_cells: int) -> Iterator[Grid]:
         for length, count in zip(lengths, counts, strict=True)
     )
     for (top, bottom), (left, right) in product(*spans):
-        yield grid.intersection(blocks.window(top, left, bottom - top, right - left)) or grid
+        yield _clipped(blocks.window(top, left, bottom - top, right - left), grid)
+
+
+def _cut_at_fixed_pieces(grid: Grid) -> Iterator[Grid]:
+    side = _FIXED_PIECE_CELLS
+    return (_clipped(piece, grid) for piece in _whole_blocks(grid, side).windows(side, side))
+
+
+def _fixed_piece(part: Grid, survey: Grid) -> Grid:
+    return _clipped(_whole_blocks(part, _FIXED_PIECE_CELLS), survey)
+
+
+def _clipped(grid: Grid, limits: Grid) -> Grid:
+    return grid.intersection(limits) or grid
 
 
 def _cheapest_cut(rows: int, cols: int, most: int, rim: int) -> tuple[int, int]:
@@ -172,10 +191,10 @@ def _cheapest_cut(rows: int, cols: int, most: int, rim: int) -> tuple[int, int]:
     return min(cuts)[1:]
 
 
-def _whole_blocks(grid: Grid) -> Grid:
+def _whole_blocks(grid: Grid, side: int = BLOCK_CELLS) -> Grid:
     """Blocks lie on the lattice, so that every tile pools the same cells."""
-    top, left = grid.first_row % BLOCK_CELLS, grid.first_col % BLOCK_CELLS
-    rows, cols = (n + -n % BLOCK_CELLS for n in (top + grid.rows, left + grid.cols))
+    top, left = grid.first_row % side, grid.first_col % side
+    rows, cols = (n + -n % side for n in (top + grid.rows, left + grid.cols))
     return grid.window(-top, -left, rows, cols)
 
 

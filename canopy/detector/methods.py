@@ -138,7 +138,8 @@ class LearnedMethod(Method):
         scale_m = self.scale_m or max(2 * cell_m, 1)
         cells: float = self.maps_reach_cells + 2 * MAX_RADIUS_CELLS
         if self.version == VERSION:  # A crown may follow the canopy a little beyond its spread.
-            cells += CLOSURE_REACH_CELLS + max(self.spread - 0.75, 0) * MAX_RADIUS_CELLS
+            cells += max(self.spread - 0.75, 0) * MAX_RADIUS_CELLS
+            cells += CLOSURE_REACH_CELLS * ("heights" in self.kinds)
         return cells * scale_m + 2 * cell_m
 
     @property
@@ -196,8 +197,7 @@ class Adaptive(LearnedMethod):
 
     def _detections(self, maps: CrownMaps) -> Detections:
         if self.version == VERSION:
-            heights = shipped_model("heights") if maps.image_weight else self.network()
-            maps = raised(maps, closure_log_odds(maps, heights.scaling))
+            maps = raised(maps, closure_log_odds(maps, self.network().heights_scaling))
         return super()._detections(maps)
 
 

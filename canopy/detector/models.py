@@ -57,6 +57,11 @@ class Model:
     def scaling(self) -> PlattScaling:
         return PlattScaling(*self.note.get("odds", (1, 0)))
 
+    @property
+    def heights_scaling(self) -> PlattScaling:
+        """What calibrates the scores from heights alone. A fused network has its own for them."""
+        return PlattScaling(*self.note.get("heights_odds", self.scaling))
+
     def __call__(self, layers: dict[str, np.ndarray]) -> np.ndarray:
         """The maps of `outputs.py`, for layers that span whole blocks. Threads may share it."""
         with _STARTING:

@@ -119,7 +119,7 @@ class FineTuning:
     def method_with(self, weights: Weights) -> LearnedMethod:
         path = self.scratch / "trial.onnx"
         start = self.method.network()
-        note = {"odds": start.scaling, "is_fine_tuned": True, "is_trial": True}
+        note = start.note | {"is_fine_tuned": True, "is_trial": True}
         path.write_bytes(model_of(start.kind, start.version, weights, note).content)
         self.plots.forget()
         return replace(self.method, model=str(path), model_sha256=None)

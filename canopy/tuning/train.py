@@ -139,7 +139,7 @@ def train(
             "canopy": __version__,
         }
         scale_m = tuned.scale_m if improved else known.get("scale_m")
-        note = {"trained_on": trained_on, "odds": known["odds"], "scale_m": scale_m}
+        note = known | {"trained_on": trained_on, "scale_m": scale_m}
         note["is_fine_tuned"] = bool(improved or known.get("is_fine_tuned"))
         with atomic_write(out) as draft:
             draft.write_bytes(model_of(start.kinds[0], start.version, weights, note).content)

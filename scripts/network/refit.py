@@ -79,6 +79,8 @@ def write(folder: Path, kind: Kind, weights: Weights, scaling: PlattScaling) -> 
     if folder == HELD_OUT_MODELS:
         data += ", less the held-out plots"
     note = {"trained_on": data, "odds": scaling}
+    if kind == "fused":
+        note["heights_odds"] = open_model(held_out_model("heights")).scaling
     model = model_of(kind, VERSION, with_platt_scaling(kind, weights, scaling), note)
     (path := folder / f"{kind}.onnx").write_bytes(model.content)
     return path

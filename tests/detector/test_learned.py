@@ -76,8 +76,24 @@ def test_a_change_is_felt_no_further_than_the_reach(kind, version):
     assert 0 <= OWN_REACH_CELLS[version][kind] - furthest < BLOCK_CELLS
 
 
-@every_kind
-@every_version
+def test_a_tile_gets_the_whole_images_maps_although_its_pieces_have_a_narrow_rim(monkeypatch):
+    grid = Grid(0.5, -13, 1005, 20, 300)
+    image = Image(1 + 0.2 * noise(3, 20, 300), grid, tuple(map(Band, ("red", "green", "blue"))))
+    given = {"image": shipped_model("image")}, crown_maps.Preprocessing(0.5)
+    uncut = crown_maps.crown_maps(Scene(image=image), *given).cover.values
+    monkeypatch.setattr(crown_maps, "_FIXED_PIECE_CELLS", 128)
+    whole = crown_maps.crown_maps(Scene(image=image), *given).cover.values
+    tile = Scene(image=image.on(grid.window(0, 0, 20, 230)), survey=grid)
+    in_view = 230 - crown_maps.view_cells(VERSION, ["image"])
+    tiled = crown_maps.crown_maps(tile, *given).cover.values
+    np.testing.assert_array_equal(tiled[:, :in_view], whole[:, :in_view])
+    assert 0 < np.abs(whole - uncut).max() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("kind", "version"),
+    [("heights", VERSION), ("fused", VERSION), *((kind, FAST_VERSION) for kind in INPUTS)],
+)
 def test_pieces_do_not_show(kind, version, monkeypatch):
     grid = Grid(0.5, -13, 1005, 30, 171)
     image = Image(1 + 0.2 * noise(3, 30, 171), grid, tuple(map(Band, ("red", "green", "blue"))))
