@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from scipy.ndimage import find_objects
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
@@ -11,7 +12,7 @@ from canopy.core.method import Method, Scene
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.flood import flood, grow_regions
-from canopy.kernels.maxima import extended_maxima, variable_dilation, window_maxima
+from canopy.kernels.maxima import extended_maxima, window_maxima
 from canopy.kernels.morphology import dilation
 from canopy.kernels.regions import (
     distance_transform,
@@ -41,16 +42,6 @@ def smooth(surface: Raster, sigma_m: float) -> Raster:
 def smoothing_reach_m(sigma_m: float, cell_m: float) -> float:
     """How far `smooth` looks."""
     return TRUNCATE_SIGMAS * sigma_m + cell_m / 2
-
-
-def variable_maximum(surface: Raster, diameter_m: float | np.ndarray) -> Raster:
-    """The highest value in a circle around each cell, of one diameter or one a cell."""
-    radius = window_radius_cells(diameter_m, surface.grid.cell_m)
-    if isinstance(radius, np.ndarray):
-        return surface.with_values(variable_dilation(surface.values, radius))
-    highest = dilation(surface.values, radius, "disc")
-    highest[np.isnan(surface.values)] = np.nan
-    return surface.with_values(highest)
 
 
 def window_radius_cells(diameter_m: float | np.ndarray, cell_m: float) -> float | np.ndarray:
@@ -242,8 +233,6 @@ def share_among_tops(
 
     A top in no outline takes the `spare` cells that it can reach outside them.
     """
-    from scipy.ndimage import find_objects
-
     regions = np.where(outlines.values > 0, outlines.values + 1, spare).astype(np.int32)
     regions[tops] = np.maximum(regions[tops], 1)
     markers = marker_raster(tops, surface.grid).values

@@ -13,7 +13,7 @@ from canopy.core.raster import Image, PointChm, Raster
 from canopy.detector.height_layers import ease
 from canopy.detector.image_layers import visible_bands
 from canopy.detector.rescale import rescaled
-from canopy.kernels.nearest_returns import nearest_heights
+from canopy.kernels.interpolation import nearest_heights
 from canopy.kernels.smoothing import gaussian
 from canopy.optical import spectra
 

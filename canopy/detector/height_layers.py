@@ -6,7 +6,7 @@ from canopy.core.grid import Grid
 from canopy.core.raster import PointChm, Raster
 from canopy.detector.outputs import USUAL_CELL_M
 from canopy.detector.rescale import rescaled
-from canopy.kernels.nearest_returns import nearest_heights
+from canopy.kernels.interpolation import nearest_heights
 from canopy.kernels.smoothing import gaussian
 
 HEIGHT_LAYERS = 20

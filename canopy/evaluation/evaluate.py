@@ -15,8 +15,8 @@ from scipy.spatial import KDTree
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.points import PointCloud
 from canopy.core.tree_set import TreeSet
+from canopy.drawing import Outcomes, draw_match_map
 from canopy.evaluation import accuracy_tables
-from canopy.evaluation.match_map import Outcomes, draw_match_map
 from canopy.evaluation.matching import HIT_IOU
 from canopy.evaluation.scored_area import MappedTrees, scored_area
 from canopy.evaluation.scores import Bootstrap, Comparison, MatchRules, compare, score

@@ -1,80 +1,32 @@
 """Grey-scale morphology by running extrema, and the filling of gaps and pits.
 
 NaN and the outside of the grid take no part. A window that holds nothing else gives NaN.
-A square has sides of `2 * int(radius) + 1` cells; a disc holds the centres within the radius. An
-octagon is nearly a disc, at the cost of four short line filters.
+A square has sides of `2 * int(radius) + 1` cells. An octagon is nearly a disc, at the cost of
+four short line filters.
 """
 
 import math
-from typing import Literal
 
 import numpy as np
 
-from canopy.kernels.regions import VOID
 from canopy.kernels.runtime import in_bands, kernel
-
-Footprint = Literal["square", "disc"]
 
 _PIT_NEIGHBOURS = 6
 
 
-def dilation(values: np.ndarray, radius_cells: float, shape: Footprint = "square") -> np.ndarray:
-    """The highest value in the window around each cell."""
-    radius = int(radius_cells)
-    if shape == "square":
-        return np.ascontiguousarray(_along_lines(values, radius, 0, np.fmax))
-    values = np.ascontiguousarray(np.fmax(values, VOID), np.float32)
-    highest = np.full_like(values, VOID)
-    half_chords = np.sqrt(radius_cells**2 - np.arange(radius + 1) ** 2).astype(np.int64)
-    in_bands(_dilate_disc, len(values), values, half_chords, highest)
-    highest[highest == VOID] = np.nan
-    return highest
+def dilation(values: np.ndarray, radius_cells: float) -> np.ndarray:
+    """The highest value in the square around each cell."""
+    return np.ascontiguousarray(_along_lines(values, int(radius_cells), 0, np.fmax))
 
 
-def erosion(values: np.ndarray, radius_cells: float, shape: Footprint = "square") -> np.ndarray:
-    """The lowest value in the window around each cell."""
-    negated = dilation(np.negative(values, dtype=np.float32), radius_cells, shape)
-    return np.negative(negated, out=negated)
+def erosion(values: np.ndarray, radius_cells: float) -> np.ndarray:
+    """The lowest value in the square around each cell."""
+    return np.ascontiguousarray(_along_lines(values, int(radius_cells), 0, np.fmin))
 
 
-def opening(values: np.ndarray, radius_cells: float, shape: Footprint = "square") -> np.ndarray:
+def opening(values: np.ndarray, radius_cells: float) -> np.ndarray:
     """The surface without the peaks that are narrower than the window."""
-    return dilation(erosion(values, radius_cells, shape), radius_cells, shape)
-
-
-@kernel
-def _raise_to(target: np.ndarray, source: np.ndarray) -> None:
-    for index in range(min(len(target), len(source))):
-        target[index] = source[index] if source[index] > target[index] else target[index]
-
-
-@kernel
-def _clear(line: np.ndarray) -> None:
-    for index in range(len(line)):
-        line[index] = VOID
-
-
-@kernel
-def _dilate_disc(
-    start: int, stop: int, values: np.ndarray, half_chords: np.ndarray, highest: np.ndarray
-) -> None:
-    """Widen each row's running maximum chord by chord, and hand it to the rows that see it."""
-    rows, cols = values.shape
-    radius = len(half_chords) - 1
-    chord = np.empty(cols, np.float32)
-    for row in range(max(start - radius, 0), min(stop + radius, rows)):
-        source = values[row]
-        _clear(chord)
-        shift = 0
-        for offset in range(radius, -1, -1):
-            while shift <= half_chords[offset]:
-                _raise_to(chord, source[shift:])
-                _raise_to(chord[shift:], source)
-                shift += 1
-            if start <= row - offset < stop:
-                _raise_to(highest[row - offset], chord)
-            if start <= row + offset < stop:
-                _raise_to(highest[row + offset], chord)
+    return dilation(erosion(values, radius_cells), radius_cells)
 
 
 def erode_octagon(values: np.ndarray, radius: int) -> np.ndarray:
@@ -118,24 +70,17 @@ def _along_lines(values: np.ndarray, radius: int, diagonal: int, pick: np.ufunc)
     return out.reshape(rows, width)[:, :cols]
 
 
-def bridged(mask: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mask with its gaps of at most `longest` cells closed: along rows, and along columns."""
-    mask = np.require(mask, np.bool_, ["C", "W"])
-    along_rows, along_cols = mask.copy(), mask.copy()
-    _bridge(mask, longest, np.full(mask.shape[1], -1), along_rows, along_cols)
-    return along_rows, along_cols
-
-
-def close_along_lines(values: np.ndarray, widest: float) -> np.ndarray:
+def close_along_lines(values: np.ndarray, widest: float, diagonal: bool = True) -> np.ndarray:
     """Raise each dip at most `widest` cells across, in a row, column or diagonal, to its lower rim.
 
-    NaN is lower than any value, and so is everything off the grid.
+    NaN is lower than any value, and so is everything off the grid. A mask has its gaps closed.
     """
     margin = int(widest) + 1
-    padded = np.pad(values, margin, constant_values=np.nan)
+    padded = np.pad(values, margin, constant_values=False if values.dtype == bool else np.nan)
     flat, width = padded.ravel(), padded.shape[1]
     closed = flat.copy()
-    for step, spacing in ((1, 1), (width, 1), (width - 1, math.sqrt(2)), (width + 1, math.sqrt(2))):
+    diagonals = [(width - 1, math.sqrt(2)), (width + 1, math.sqrt(2))] if diagonal else []
+    for step, spacing in ((1, 1), (width, 1), *diagonals):
         line, cells = flat, int(widest / spacing)
         for pick in [np.fmax] * cells + [np.minimum] * cells:
             line = pick(line[:-step], line[step:])
@@ -157,28 +102,6 @@ def fill_from_neighbours(values: np.ndarray, wanted: np.ndarray, depth: float) -
 
     in_bands(band, len(values))
     return out
-
-
-@kernel
-def _bridge(
-    mask: np.ndarray,
-    longest: int,
-    last_rows: np.ndarray,
-    along_rows: np.ndarray,
-    along_cols: np.ndarray,
-) -> None:
-    for row in range(mask.shape[0]):
-        last_col = -1
-        for col in range(mask.shape[1]):
-            if not mask[row, col]:
-                continue
-            if last_col >= 0 and 1 < col - last_col <= longest + 1:
-                for between in range(last_col + 1, col):
-                    along_rows[row, between] = True
-            if last_rows[col] >= 0 and 1 < row - last_rows[col] <= longest + 1:
-                for between in range(last_rows[col] + 1, row):
-                    along_cols[between, col] = True
-            last_col, last_rows[col] = col, row
 
 
 @kernel

@@ -1,22 +1,19 @@
-"""Trace labelled cells straight to well-known binary (WKB).
+"""Trace labelled cells to polygons in well-known binary (WKB).
 
 Each 4-connected patch is one polygon. Where two of its cells meet only at a corner, the ring
 crosses from one to the other, so that a shell and a hole touch there and no ring touches itself.
 That is what makes the polygons valid.
 """
 
-from itertools import pairwise
-
 import numpy as np
+import shapely
+from skimage import measure
 
-from canopy.kernels.regions import bordered, label_patches
-from canopy.kernels.runtime import Int, kernel
+from canopy.kernels.regions import bordered
+from canopy.kernels.runtime import kernel
 
 STEPS = 32  # to a cell
 _MARGIN_STEPS = 3
-
-_POLYGON, _MULTIPOLYGON = 3, 6
-_HEADER_BYTES, _COUNT_BYTES, _POINT_BYTES = 9, 4, 16
 
 
 # Redraw the rings around patches of cells without their staircase.
@@ -95,17 +92,17 @@ def trace_outlines(
     """
     width = labels.shape[1] + 2
     keys = bordered(labels, 0, np.int32)
-    patches, patch_count = label_patches(keys, keys > 0, width)
+    patches = measure.label(keys.reshape(-1, width), connectivity=1).astype(np.int32).ravel()
     rings, corners = _rings(patches, width)
     start_cells = rings[:, 0].copy()
 
     # Rings are found in row-major order, so each patch's shell comes before its holes.
     order = np.lexsort((patches[start_cells], keys[start_cells]))
     rings[:, 0] = patches[start_cells]
-    label_of_patch = np.zeros(patch_count + 1, np.int64)
-    label_of_patch[rings[:, 0]] = keys[start_cells]
-    rings_in_patch = np.bincount(rings[:, 0], minlength=patch_count + 1)
-    patches_in_label = np.bincount(label_of_patch[1:], minlength=count + 1)[1 : count + 1].copy()
+    _, shells, rings_in_patch = np.unique(rings[:, 0], return_index=True, return_counts=True)
+    label_of_patch = keys[start_cells[shells]]
+    rings_in_patch = rings_in_patch[np.argsort(label_of_patch, kind="stable")]
+    patches_in_label = np.bincount(label_of_patch, minlength=count + 1)[1 : count + 1]
 
     if smooth:
         places = smoothed_rings(patches, width, rings, corners)
@@ -114,15 +111,12 @@ def trace_outlines(
     areas = np.bincount(keys[start_cells], _ring_areas(places, rings), count + 1)[1 : count + 1]
     # Whole steps from the lattice's origin, so that neighbours and tiles agree to the last bit.
     places += STEPS * (np.array(first) - 1)
-    points = np.ascontiguousarray(places[:, ::-1] / STEPS * [cell, -cell], "<f8")
-    size = _HEADER_BYTES * (count + patch_count) + _COUNT_BYTES * len(rings) + points.nbytes
-    wkb, ends = np.empty(size, np.uint8), np.zeros(count + 1, np.int64)
-    point_bytes = points.ravel().view(np.uint8)
-    _write_wkb(patches_in_label, rings_in_patch, rings[order], point_bytes, wkb, ends)
-    data = wkb.tobytes()
-    outlines = np.empty(count, object)
-    outlines[:] = [data[start:stop] for start, stop in pairwise(ends.tolist())]
-    return outlines, areas
+    points = places[:, ::-1] / STEPS * [cell, -cell]
+    starts, lengths = rings[order, 1], rings[order, 2]
+    offsets = [np.append(0, np.cumsum(n)) for n in (lengths, rings_in_patch, patches_in_label)]
+    points = points[np.repeat(starts - offsets[0][:-1], lengths) + np.arange(offsets[0][-1])]
+    outlines = shapely.from_ragged_array(shapely.GeometryType.MULTIPOLYGON, points, offsets)
+    return shapely.to_wkb(outlines), areas
 
 
 def _ring_areas(places: np.ndarray, rings: np.ndarray) -> np.ndarray:
@@ -185,42 +179,3 @@ def _trace(
         )
         ring_count += 1
     return ring_count
-
-
-@kernel
-def _write_number(wkb: np.ndarray, at: Int, number: Int) -> Int:
-    for byte in range(_COUNT_BYTES):
-        wkb[at + byte] = (number >> (8 * byte)) & 0xFF
-    return at + _COUNT_BYTES
-
-
-@kernel
-def _write_header(wkb: np.ndarray, at: Int, kind: Int, parts: Int) -> Int:
-    wkb[at] = 1  # Little-endian.
-    return _write_number(wkb, _write_number(wkb, at + 1, kind), parts)
-
-
-@kernel
-def _write_wkb(
-    patches_in_label: np.ndarray,
-    rings_in_patch: np.ndarray,
-    rings: np.ndarray,
-    point_bytes: np.ndarray,
-    wkb: np.ndarray,
-    ends: np.ndarray,
-) -> None:
-    at: Int = np.int64(0)
-    ring = 0
-    for label in range(len(patches_in_label)):
-        at = _write_header(wkb, at, np.int64(_MULTIPOLYGON), patches_in_label[label])
-        for _ in range(patches_in_label[label]):
-            ring_count = rings_in_patch[rings[ring, 0]]
-            at = _write_header(wkb, at, np.int64(_POLYGON), ring_count)
-            for _ in range(ring_count):
-                at = _write_number(wkb, at, rings[ring, 2])
-                source, target = point_bytes[rings[ring, 1] * _POINT_BYTES :], wkb[at:]
-                for byte in range(rings[ring, 2] * _POINT_BYTES):
-                    target[byte] = source[byte]
-                at += rings[ring, 2] * _POINT_BYTES
-                ring += 1
-        ends[label + 1] = at

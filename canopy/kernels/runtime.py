@@ -4,19 +4,16 @@ Kernels release the GIL and run in plain threads. numba's own `parallel=True` wo
 compile time, and its default threading layer is not safe under Dask's threads.
 """
 
-import math
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from functools import cache
 from itertools import islice, pairwise
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from dask.system import CPU_COUNT
 from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,24 +52,8 @@ def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
 
 def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, math.ceil(min(cores or 1, quota_cores(Path("/")))))
-
-
-@cache
-def quota_cores(root: Path) -> float:
-    """The tightest CPU quota of this process's control groups. Dask's reader is slow to import."""
-    quotas = [math.inf]
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
-            for group in (own := Path(name.lstrip("/")), *own.parents):
-                folder = root / "sys/fs/cgroup" / controllers / group
-                with suppress(OSError, ValueError):  # No quota is written "max", or -1.
-                    quota, period = " ".join((folder / n).read_text() for n in names).split()
-                    quotas += [int(quota) / int(period)] * (int(quota) > 0)
-    return min(quotas)
+    """Those that this process may use, within its container's quota."""
+    return CPU_COUNT
 
 
 def thread_count() -> int:

@@ -11,6 +11,7 @@ from canopy.core.method import Method, Scene
 from canopy.core.options import option
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
+from canopy.kernels.maxima import variable_dilation
 from canopy.lidar.crown_size import TALLEST_TREE_M, CrownSizeModel
 from canopy.segment import (
     crowns_from_labels,
@@ -23,8 +24,8 @@ from canopy.segment import (
     smoothing_reach_m,
     trim_far,
     trim_low,
-    variable_maximum,
     watershed,
+    window_radius_cells,
 )
 
 CMM_ALPHA = 1e-4
@@ -55,7 +56,8 @@ def canopy_maxima(chm: Raster, crown_size: CrownSizeModel, alpha: float = CMM_AL
     >>> chm = canopy.height_models(canopy.read_points("sample_data/savanna.laz")).chm
     >>> cmm = canopy.canopy_maxima(chm, canopy.CrownSizeModel())
     """
-    return variable_maximum(chm, crown_size.diameter_m(chm.values, alpha))
+    radii = window_radius_cells(crown_size.diameter_m(chm.values, alpha), chm.grid.cell_m)
+    return chm.with_values(variable_dilation(chm.values, np.asarray(radii)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from canopy.core.errors import warn
 from canopy.core.grid import Grid
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
 from canopy.kernels.interpolation import BLOCK, LEAST_NUGGET, bilinear, krige
-from canopy.kernels.morphology import bridged, dilate_octagon, erode_octagon, opening
+from canopy.kernels.morphology import close_along_lines, dilate_octagon, erode_octagon, opening
 from canopy.kernels.neighbours import local_planes
-from canopy.kernels.regions import bordered, fill_nearest, interior, label_patches, zonal_bbox
+from canopy.kernels.regions import fill_nearest, zonal_bbox
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.noise_filter import PIT_REACH_M, find_pits
 from canopy.lidar.returns import PREFERRED, TERRAIN_CELL_M, CellReturns, ReturnGrids
@@ -149,15 +150,13 @@ def footprint_reach_m(cell_m: float) -> float:
 def covered_cells(occupied: np.ndarray, cell_m: float) -> np.ndarray:
     """Cells with a return, and those in the short gaps between returns."""
     for _ in range(2):
-        occupied = np.logical_or(*bridged(occupied, int(_widest_gap_m(cell_m) / cell_m)))
+        occupied = close_along_lines(occupied, _widest_gap_m(cell_m) / cell_m, diagonal=False)
     return occupied
 
 
 def enclosed_cells(covered: np.ndarray, cell_m: float) -> np.ndarray:
     """Covered cells, and the voids that they surround, up to the size of the widest lake."""
-    voids = bordered(~covered, 0, np.int32)
-    labels, count = label_patches(voids, voids > 0, covered.shape[1] + 2)
-    labels = interior(labels, covered.shape)
+    labels, count = ndimage.label(~covered)
     first, stop = np.hsplit(zonal_bbox(labels, count), 2)
     is_lake = (first > 0) & (stop < covered.shape) & ((stop - first) * cell_m <= WIDEST_LAKE_M)
     return np.append(True, is_lake.all(axis=1))[labels]

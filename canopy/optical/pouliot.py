@@ -12,7 +12,7 @@ from canopy.core.method import Curve, Scene
 from canopy.core.options import option
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
-from canopy.kernels.morphology import dilation
+from canopy.kernels.regions import distance_transform
 from canopy.kernels.smoothing import inverse_distance, variable_gaussian
 from canopy.kernels.transects import edge_distances
 from canopy.optical.local_sizes import crown_diameter_m
@@ -192,7 +192,8 @@ class Lsf(_EdgeTransects):
     def _treetops(self, surface: Raster, pixels: Pixels) -> Treetops:
         # Smoothing stops a transect away from the first maxima, and that step has false peaks.
         first = local_maxima(super()._surface(pixels), 0.0, pixels.trees)
-        near = dilation(marker_raster(first, surface.grid).values, self.transect_px - 2, "disc") > 0
+        apart_px = distance_transform(marker_raster(first, surface.grid).values == 0)
+        near = apart_px <= self.transect_px - 2
         tops = super()._treetops(surface, pixels)
         return Treetops(tops.rows[near[tops]], tops.cols[near[tops]])
 

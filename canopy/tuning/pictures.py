@@ -11,8 +11,14 @@ from matplotlib.figure import Figure
 
 from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Curve, Method
-from canopy.drawing import draw_curve, height_indices, height_palette, image_colours, top_height_m
-from canopy.evaluation.match_map import outer_rings
+from canopy.drawing import (
+    draw_curve,
+    height_indices,
+    height_palette,
+    image_colours,
+    outer_rings,
+    top_height_m,
+)
 from canopy.files.atomic import atomic_write
 from canopy.mapping.measure_trees import outline_crowns
 from canopy.tuning.reference_plots import Plots

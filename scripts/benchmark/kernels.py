@@ -20,7 +20,6 @@ from canopy.kernels.interpolation import krige
 from canopy.kernels.maxima import extended_maxima, reconstruct, regional_maxima, window_maxima
 from canopy.kernels.morphology import opening
 from canopy.kernels.outlines import trace_outlines
-from canopy.kernels.regions import bordered, distance_transform, label_patches, zonal_max
 from canopy.kernels.runtime import limited_threads
 from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
 from canopy.lidar.terrain import KRIGING_RADIUS_M, Variogram
@@ -57,7 +56,6 @@ def segmentation_contests(chm: np.ndarray) -> Iterator[Contest]:
     count, markers = len(tops[0]), np.zeros(chm.shape, np.int32)
     markers[tops] = np.arange(1, count + 1)
     crowns = flood(chm, markers, canopy)
-    keys = bordered(crowns, 0, np.int32)
     yield Contest(
         "Watershed",
         "scikit-image",
@@ -83,18 +81,6 @@ def segmentation_contests(chm: np.ndarray) -> Iterator[Contest]:
         lambda: measure.label(morphology.local_maxima(chm)),
     )
     yield Contest(
-        "Connected patches",
-        "scikit-image",
-        lambda: label_patches(keys, keys > 0, len(chm) + 2),
-        lambda: measure.label(crowns, connectivity=1),
-    )
-    yield Contest(
-        "Highest cell of each crown",
-        "scipy",
-        lambda: zonal_max(crowns, chm, count),
-        lambda: ndimage.maximum(chm, crowns, np.arange(1, count + 1)),
-    )
-    yield Contest(
         "Outlines",
         "rasterio",
         lambda: trace_outlines(crowns, count, (0, 0), 1.0),
@@ -103,24 +89,11 @@ def segmentation_contests(chm: np.ndarray) -> Iterator[Contest]:
 
 
 def filter_contests(chm: np.ndarray) -> Iterator[Contest]:
-    canopy = chm >= MIN_HEIGHT_M
     yield Contest(
         "Opening, square of 21 cells",
         "scipy",
         lambda: opening(chm, 10),
         lambda: ndimage.grey_opening(chm, size=21),
-    )
-    yield Contest(
-        "Opening, disc of 7 cells",
-        "scipy",
-        lambda: opening(chm, 3, "disc"),
-        lambda: ndimage.grey_opening(chm, footprint=morphology.disk(3)),
-    )
-    yield Contest(
-        "Distance transform",
-        "scipy",
-        lambda: distance_transform(canopy),
-        lambda: ndimage.distance_transform_edt(canopy),
     )
     yield Contest(
         "Gaussian, sigma of 2 cells",

@@ -92,7 +92,7 @@ def test_results_go_to_standard_output(sample_data, tmp_path, capsys):
 def test_a_plain_lidar_job_imports_no_slow_library_that_it_can_do_without(sample_data, tmp_path):
     script = (
         "import sys; from canopy.cli import main; main(sys.argv[1:]);"
-        "slow = {'matplotlib', 'distributed', 'sklearn', 'skimage'};"
+        "slow = {'matplotlib', 'distributed', 'sklearn', 'skimage.morphology'};"
         "sys.exit(str(slow & set(sys.modules) or ''))"
     )
     job = ["crowns", sample_data / "savanna.laz", "-o", tmp_path, "--quiet"]

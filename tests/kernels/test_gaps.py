@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from canopy.kernels.morphology import bridged, close_along_lines, fill_from_neighbours
+from canopy.kernels.morphology import close_along_lines, fill_from_neighbours
 from tests.kernels.grids import noise_like, surfaces, voided
 
 DIRECTIONS = [(0, 1), (1, 0), (1, 1), (1, -1)]
@@ -19,8 +19,9 @@ def closed_along(values, direction, cells):
 @given(surfaces(), st.sampled_from([2, 0, 1, 6]))
 def test_bridging_is_a_closing_along_rows_and_columns(values, longest):
     mask = values > 0
-    for closed, direction in zip(bridged(mask, longest), DIRECTIONS[:2], strict=True):
-        np.testing.assert_array_equal(closed, closed_along(mask * 1.0, direction, longest) > 0)
+    closings = [closed_along(mask * 1.0, direction, longest) > 0 for direction in DIRECTIONS[:2]]
+    closed = close_along_lines(mask, longest, diagonal=False)
+    np.testing.assert_array_equal(closed, np.any(closings, axis=0))
 
 
 @given(surfaces(), st.sampled_from([2, 0.5, 1, 4]))

@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from canopy.kernels.nearest_returns import nearest_heights
+from canopy.kernels.interpolation import nearest_heights
 
 
 def test_it_finds_what_a_tree_search_finds():

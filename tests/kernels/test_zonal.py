@@ -44,5 +44,5 @@ def test_statistics_agree_with_numpy(values):
 
 
 def test_grids_of_two_shapes_are_refused():
-    with pytest.raises(ValueError, match="differ in shape"):
+    with pytest.raises(ValueError, match="broadcast"):
         zonal_mean(np.ones((2, 3), np.int32), np.ones((3, 2)), 1)

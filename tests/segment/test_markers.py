@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.segment import h_maxima, local_maxima, smooth, smoothing_reach_m, variable_maximum
+from canopy.segment import h_maxima, local_maxima, smooth, smoothing_reach_m
 from tests.segment.drawn import cells_of, picture_of, raster, surface
 
 
@@ -44,9 +44,3 @@ def test_smoothing_is_in_metres_and_stays_within_its_stated_reach():
     offsets_m = 0.25 * np.arange(-20, 21)
     assert np.sqrt(np.average(offsets_m**2, weights=spread)) == pytest.approx(1, abs=0.02)
     assert abs(offsets_m[spread > 0]).max() <= smoothing_reach_m(1, 0.25)
-
-
-@pytest.mark.parametrize("diameter_m", [2.0, np.full((3, 4), 2.0)])
-def test_the_maximum_filter_is_round_and_fills_no_gap_in_the_data(diameter_m):
-    highest = variable_maximum(surface(".... .7x. ...."), diameter_m)
-    np.testing.assert_array_equal(highest.values, surface(".7.. 77x. .7..").values)
