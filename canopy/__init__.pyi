@@ -12,7 +12,7 @@ from .detector.methods import Adaptive as Adaptive
 from .detector.methods import Fused as Fused
 from .detector.methods import Optical as Optical
 from .evaluation.evaluate import evaluate as evaluate
-from .inspection.describe_inputs import describe_inputs as describe_inputs
+from .inspection import describe_inputs as describe_inputs
 from .io.points import read_points as read_points
 from .io.raster.geotiff import write_raster as write_raster
 from .io.raster.mosaic import read_chm as read_chm

@@ -46,7 +46,7 @@ def info_text(described: Facts) -> str:
             sections.append(_section(title, rows))
     findings = [(each["grade"], _finding(each)) for each in described["findings"]]
     sections.append(_section("Findings", findings or [("none", "")]))
-    steps = _plan(described) if described["plan"] else ["stop at the first error above"]
+    steps = _plan(described["plan"]) if described["plan"] else ["stop at the first error above"]
     sections.append("\n".join(["canopy crowns would", *(f"  {step}" for step in steps)]))
     return "\n\n".join(sections)
 
@@ -118,13 +118,9 @@ def _finding(finding: Facts) -> str:
     return finding["message"] + f" The same goes for {others:,} more." * (others > 0)
 
 
-def _plan(described: Facts) -> Iterator[str]:
-    plan = described["plan"]
+def _plan(plan: Facts) -> Iterator[str]:
     if plan["ground"]:
-        tried, every = plan["trial_files"], described["survey"]["points"]["file_count"]
-        yield _GROUNDS[plan["ground"]] + f" (judged from {tried} of {every} files)" * (
-            tried < every
-        )
+        yield _GROUNDS[plan["ground"]]
     if plan["left_out"]:
         yield f"leave out {plan['left_out']}"
     inputs = " and ".join(_INPUTS[kind] for kind in plan["uses"])

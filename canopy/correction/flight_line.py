@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 import shapely
-from rasterio import Affine
-from rasterio.features import rasterize
 from rasterio.io import DatasetReader, DatasetWriter
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from canopy.coordinates.crs import convert_xy, writable_wkt
 from canopy.core.errors import InputError, warn
@@ -26,7 +24,7 @@ from canopy.correction.view_angle import (
     lit_side,
 )
 from canopy.io.raster import geotiff, resample
-from canopy.io.raster.access import envi_tags, split_windows
+from canopy.io.raster.access import envi_tags
 from canopy.io.raster.file import RasterFile, spread
 from canopy.io.raster.image_file import ImageFile
 from canopy.io.raster.mosaic import ImageMosaic
@@ -114,16 +112,15 @@ def _block_side(band_count: int) -> int:
     return 256 if band_count * 256**2 <= _WINDOW_VALUES else 64
 
 
-def _windows(file: RasterFile, band_count: int) -> Iterator[Window]:
+def _windows(file: RasterFile, band_count: int) -> list[Window]:
     """Runs of whole output blocks, so that none is compressed twice."""
     side = _block_side(band_count)
     width = side * max(1, _WINDOW_VALUES // (band_count * side**2))
-    return split_windows([Window(0, 0, file.cols, file.rows)], side, width)
+    return subdivide(Window(0, 0, file.cols, file.rows), side, width)
 
 
 def _place(file: RasterFile, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    a, b, c, d, e, f = file.transform
-    return convert_xy(a * cols + b * rows + c, d * cols + e * rows + f, file.frame, file.map_frame)
+    return convert_xy(*(file.transform @ (cols, rows)), file.frame, file.map_frame)
 
 
 def _hull(points: np.ndarray) -> np.ndarray:
@@ -268,16 +265,7 @@ def _given_crowns(path: Path, colours: ImageMosaic, windows: list[Grid]) -> list
             f"{path} ({extent}) does not overlap {colours.paths[0]} "
             f"({describe_bounds(covered, frame)}). Check the CRS of both."
         )
-    return [_burnt(index, grid) for grid in windows]
-
-
-def _burnt(crowns: shapely.STRtree, grid: Grid) -> Raster:
-    near = crowns.geometries[crowns.query(shapely.box(*grid.bounds))]
-    labels = np.zeros(grid.shape, np.int32)
-    if len(near):
-        place = Affine(grid.cell_m, 0, grid.bounds.west, 0, -grid.cell_m, grid.bounds.north)
-        rasterize(zip(near, range(1, len(near) + 1), strict=True), out=labels, transform=place)
-    return Raster(labels, grid)
+    return [Raster(resample.polygon_labels(index.geometries, grid), grid) for grid in windows]
 
 
 def _warn_of_doubts(path: Path, curves: ViewCurves, is_guess: bool) -> None:

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -207,12 +206,7 @@ def in_few_threads(work: Callable[[Grid], Result], windows: list[Grid]) -> list[
 
 
 def split(tile: Grid, side_m: float) -> list[Grid]:
-    rows, cols = (
-        np.linspace(0, length, math.ceil(length * tile.cell_m / side_m) + 1).astype(int).tolist()
-        for length in tile.shape
+    counts = (math.ceil(length * tile.cell_m / side_m) for length in tile.shape)
+    return tile.windows(
+        *(math.ceil(n / count) for n, count in zip(tile.shape, counts, strict=True))
     )
-    return [
-        tile.window(top, left, bottom - top, right - left)
-        for top, bottom in pairwise(rows)
-        for left, right in pairwise(cols)
-    ]

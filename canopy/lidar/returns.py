@@ -8,12 +8,15 @@
 | voxels N | 1 m | which metres of the Nth band of elevations hold a return |
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Self
 
 import numpy as np
+import shapely
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Frame, Grid
@@ -49,6 +52,8 @@ _FEW_BANDS = 3
 _BLOCK_BYTES = 8 * BLOCK_CELLS**2
 _MOST_BLOCKS_A_CHUNK = 2**30 // _BLOCK_BYTES
 _MOST_CELLS_IN_MEMORY = 2**28
+# With this many returns a square, an empty square is a gap in the survey and not chance.
+_RETURNS_A_SQUARE = 10
 
 
 def layer_cells_m(resolution_m: float | None) -> dict[str, float]:
@@ -130,6 +135,75 @@ class ReturnGridder:
                 f"The points are scattered too thinly for cells of {store.cell_m:g} m. "
                 "Check that the file is sound and its units are right, or raise --resolution."
             )
+
+
+@dataclass
+class Tally:
+    """Counts by name, such as `pulses`, `class 2` or `return 1`, and the ends of x, y and z.
+
+    `covered_m2` counts land again for each file that covers it. `patches` are rectangles around
+    that land, without stray points.
+    """
+
+    counts: dict[str, int] = field(default_factory=dict)
+    least: list[float] = field(default_factory=lambda: [math.inf] * 3)
+    greatest: list[float] = field(default_factory=lambda: [-math.inf] * 3)
+    covered_m2: float = 0.0
+    patches: list[Bounds] = field(default_factory=list)
+
+    @classmethod
+    def total(cls, tallies: Iterable[Self]) -> Self:
+        return reduce(cls.__iadd__, tallies, cls())
+
+    def __iadd__(self, other: Self) -> Self:
+        self._add(other.counts, other.least, other.greatest)
+        self.covered_m2 += other.covered_m2
+        self.patches += other.patches
+        return self
+
+    def add_points(self, cloud: PointCloud, return_numbers: np.ndarray) -> None:
+        counts = {"points": len(cloud), "pulses": int(np.count_nonzero(cloud.is_last))}
+        counts["withheld"] = int(np.count_nonzero(cloud.withheld))
+        for kind, codes in ("class", cloud.classification), ("return", return_numbers):
+            counts |= {f"{kind} {c}": n for c, n in enumerate(np.bincount(codes).tolist()) if n}
+        axes = cloud.x, cloud.y, cloud.z
+        self._add(counts, [axis.min() for axis in axes], [axis.max() for axis in axes])
+
+    def _add(self, counts: dict[str, int], least: list[float], greatest: list[float]) -> None:
+        self.counts = dict(Counter(self.counts) + Counter(counts))
+        self.least = np.minimum(self.least, least).tolist()
+        self.greatest = np.maximum(self.greatest, greatest).tolist()
+
+    def add_land(self, block: Raster) -> None:
+        """From a block of gridded returns, in squares of a size that suits their density."""
+        filled = block.values != EMPTY
+        side = math.ceil(math.sqrt(_RETURNS_A_SQUARE / filled.mean()))
+        starts = [np.arange(0, max(length - side, 0) + 1, side) for length in filled.shape]
+        squares = np.logical_or.reduceat(np.logical_or.reduceat(filled, starts[0]), starts[1], 1)
+        # The block is cropped to its returns, so narrow margins belong to the land too.
+        first, shape = np.array([block.grid.first_row, block.grid.first_col]), filled.shape
+        margins = np.array([first, -first - shape]) % BLOCK_CELLS
+        cells = np.prod(shape + margins.sum(axis=0, where=margins < side))
+        self.covered_m2 += float(squares.mean() * cells) * block.grid.cell_m**2
+
+    def by_code(self, kind: str) -> dict[int, int]:
+        """The points of each `class` or `return`, in order."""
+        named = ((name.partition(" "), count) for name, count in self.counts.items())
+        return dict(sorted((int(code), count) for (word, _, code), count in named if word == kind))
+
+    @property
+    def extent(self) -> Bounds | None:
+        if not self.patches:
+            return None
+        corners = np.reshape(reduce(Bounds.union, self.patches), (2, 2))
+        return Bounds(*np.clip(corners, self.least[:2], self.greatest[:2]).ravel().tolist())
+
+    @property
+    def area_m2(self) -> float:
+        """The land that is covered, counted once."""
+        boxes = shapely.box(*np.reshape(self.patches, (-1, 4)).T)
+        apart_m2 = shapely.area(boxes).sum()
+        return float(apart_m2 and self.covered_m2 * shapely.union_all(boxes).area / apart_m2)
 
 
 def voxel_layer(band: int) -> str:

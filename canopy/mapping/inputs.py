@@ -9,8 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import shapely
-from rasterio import Affine
-from rasterio.features import rasterize
 
 from canopy.coordinates.crs import in_degrees
 from canopy.coordinates.map_frame import SurveyPlace, wanted_frame
@@ -19,10 +17,19 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.points import PointSurvey, open_points
 from canopy.io.raster.access import data_file, open_checked
-from canopy.io.raster.elevations import SurfaceMosaic, TerrainMosaic, open_surfaces, open_terrain
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
-from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic, open_chms, open_images
-from canopy.io.raster.resample import highest
+from canopy.io.raster.mosaic import (
+    ChmMosaic,
+    ImageMosaic,
+    Mosaic,
+    SurfaceMosaic,
+    TerrainMosaic,
+    open_chms,
+    open_images,
+    open_surfaces,
+    open_terrain,
+)
+from canopy.io.raster.resample import highest, polygon_labels
 from canopy.kernels.runtime import in_threads
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import SurveyOptions
@@ -53,7 +60,7 @@ class _Polygons:
 
     def read(self, grid: Grid) -> np.ndarray:
         index = self.index(grid.frame)
-        return cells_inside(index.geometries[index.query(shapely.box(*grid.bounds))], grid)
+        return polygon_labels(index.geometries[index.query(shapely.box(*grid.bounds))], grid) > 0
 
     def rectangles(self, frame: Frame) -> list[Bounds]:
         return [Bounds(*polygon.bounds) for polygon in self.index(frame).geometries]
@@ -85,17 +92,6 @@ class _Pixels:
 
     def rectangles(self, frame: Frame) -> list[Bounds]:
         return [self.file.bounds(frame, part) for part in self.file.parts]
-
-
-def cells_inside(polygons: np.ndarray, grid: Grid) -> np.ndarray:
-    """True where a cell's centre lies in one of the polygons, which are in metres."""
-    if not len(polygons):
-        return np.zeros(grid.shape, np.bool_)
-    west, _, _, north = grid.bounds
-    # The nudge settles centres that lie exactly on an edge alike in every tile.
-    nudge = grid.cell_m * 1e-5
-    place = Affine(grid.cell_m, 0, west + nudge, 0, -grid.cell_m, north - nudge / 3)
-    return rasterize(polygons, grid.shape, transform=place, dtype="uint8").view(np.bool_)
 
 
 def open_mask(path: PathLike, beside: SurveyPlace | None = None) -> Mask:

@@ -25,7 +25,7 @@ from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.data_arrays import has_map_coordinates, placed_array
-from canopy.mapping.inputs import cells_inside
+from canopy.io.raster.resample import polygon_labels
 from canopy.mapping.stages.prepare_survey import cells_of_tops
 
 AnyMask: TypeAlias = Raster | np.ndarray | GeoDataFrame
@@ -158,7 +158,7 @@ def cells_of(mask: AnyMask | None, grid: Grid, array_grid: Grid | None = None) -
         shapes = _shapes_m(mask, grid)
         if not (shapely.area(shapes) > 0).all():
             raise InputError("The mask is not all polygons. Give polygons, or a raster.")
-        return cells_inside(shapes, grid)
+        return polygon_labels(shapes, grid) > 0
     if not isinstance(mask := as_raster(mask), Raster):
         own = array_grid or grid
         if np.shape(mask) != own.shape:

@@ -13,6 +13,7 @@ from canopy.core.grid import Bounds, Frame
 from canopy.core.likelihood import GaussianClass, fit_class
 from canopy.core.method import Method
 from canopy.io.raster.mosaic import ImageMosaic
+from canopy.io.raster.resample import polygon_labels
 from canopy.io.vector.features import read_vector
 from canopy.mapping.inputs import Sources
 from canopy.mapping.settings import Settings
@@ -125,7 +126,7 @@ def _pixels_inside(
         part = imaged.within(Bounds(*shape.bounds))
         for grid in part.samples(cell_m) if part.patches else ():
             values = images.read(grid).values
-            inside = shapely.contains_xy(shape, *grid.centres(*np.indices(grid.shape)))
+            inside = polygon_labels(np.array([shape]), grid) > 0
             pixels = values[:, inside & ~np.isnan(values[0])]
             found.append(pixels[:, :: 1 + pixels.shape[1] // _MOST_PIXELS_A_WINDOW].copy())
     return np.concatenate(found, axis=1)

@@ -11,7 +11,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.inventory.tree_metrics import LogError
 from canopy.io.raster.geotiff import MosaicWriter
-from canopy.mapping.inputs import cells_inside
+from canopy.io.raster.resample import polygon_labels
 from canopy.stands.mapped_land import Cover, MappedLand
 from canopy.stands.stand_polygons import Cells
 
@@ -172,5 +172,5 @@ def _polygon_areas(cover: Cover, polygon: shapely.Geometry) -> np.ndarray:
     grid = cover.grid.intersection(Grid.covering(Bounds(*polygon.bounds), cover.grid.cell_m))
     if grid is None:
         return np.zeros(3)
-    inside = cells_inside(np.array([polygon]), grid)
+    inside = polygon_labels(np.array([polygon]), grid) > 0
     return cover.on(grid).areas_m2(inside.view(np.uint8), 2)[1]

@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-import shapely
-from rasterio.features import rasterize
 from scipy.special import expit, logit
 
 from canopy.core.grid import Bounds, Grid
@@ -21,6 +19,7 @@ from canopy.detector.detections import crowns_at
 from canopy.detector.methods import LearnedMethod
 from canopy.detector.outputs import INPUTS, PIXELS_PER_CELL, USUAL_CELL_M, Kind, PlattScaling
 from canopy.io.points import PointSurvey
+from canopy.io.raster.resample import polygon_labels
 from canopy.tuning.learning.onnx_network import Weights, model_of, weights_of, with_platt_scaling
 from canopy.tuning.learning.samples import (
     Dataset,
@@ -185,8 +184,8 @@ def _returns_in(points: PointSurvey, windows: Sequence[Bounds]) -> list[np.ndarr
 def _marked_land(plots: Plots, scene: Scene, is_own: np.ndarray) -> Raster:
     """The referenced area, less the land and crowns of the trees that this sample lacks."""
     grid = Grid.covering(scene.grid.bounds, max(scene.grid.cell_m, 0.5))
-    cells = _rasterized(plots.scored_areas, grid) > 0
-    cells &= _rasterized(plots.reference.shapes[~is_own], grid) == 0
+    cells = polygon_labels(plots.scored_areas, grid) > 0
+    cells &= polygon_labels(plots.reference.shapes[~is_own], grid) == 0
     cells[cells] = is_own[plots.nearest_trees(np.column_stack(grid.centres(*np.nonzero(cells))))]
     return Raster(cells.astype(np.float32), grid)
 
@@ -196,22 +195,12 @@ def _labels(trees: TreeSet, scene: Scene, method: LearnedMethod) -> Labels:
         return Labels.of_boxes(trees.boxes)
     if trees.kind == "crowns":
         grid = Grid.covering(scene.grid.bounds, min(scene.grid.cell_m, 0.25))
-        return Labels.of_outlines(trees.shapes, Raster(_rasterized(trees.shapes, grid), grid))
+        return Labels.of_outlines(
+            trees.shapes, Raster(polygon_labels(trees.shapes, grid).astype(np.float32), grid)
+        )
     if scene.chm is not None:
         trees = trees.select(reaches_canopy(trees.xy, trees.height_m, scene.chm))
     # A point does not say how wide its crown is, so the network keeps its own opinion.
     tops = Treetops(*scene.grid.cells_at(*trees.xy.T))
     radii_m = crowns_at(method.maps(scene), tops, scene.grid).sides.mean(axis=0) * scene.grid.cell_m
     return Labels.around(trees.xy, np.where(trees.diameter_m > 0, trees.diameter_m / 2, radii_m))
-
-
-def _rasterized(shapes: np.ndarray, grid: Grid) -> np.ndarray:
-    """The number, from 1, of the shape on each cell."""
-    west, _, _, north = grid.bounds
-    near = np.flatnonzero(shapely.intersects(shapes, shapely.box(*grid.bounds)))
-    if not len(near):
-        return np.zeros(grid.shape, np.float32)
-    in_cells = shapely.transform(
-        shapes[near], lambda xy: (xy - [west, north]) * [1, -1] / grid.cell_m
-    )
-    return rasterize(zip(in_cells, near + 1, strict=True), grid.shape, dtype="float32")

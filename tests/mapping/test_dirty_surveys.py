@@ -9,7 +9,6 @@ import pytest
 
 import canopy
 from canopy.cli.app import main
-from canopy.inspection import point_facts
 from tests.lidar.clouds import (
     closed_canopy,
     fog,
@@ -96,8 +95,7 @@ def test_files_that_hold_different_classes_or_meet_on_a_steep_slope_agree(tmp_pa
     assert not errors_foreseen(halves(tmp_path / "steep", stand(lambda x, y: 100 + 1.5 * x)))
 
 
-def test_info_finds_the_one_shifted_tile_of_a_large_survey(tmp_path, monkeypatch):
-    monkeypatch.setattr(point_facts, "_TRIAL_POINTS", 1)
+def test_info_finds_the_one_shifted_tile_of_a_survey(tmp_path):
     tile = stand(side_m=70, density=1, ground_code=2)
     for n in range(9):
         write(tmp_path / f"{n}.las", replace(tile, x=tile.x + 70 * n, z=tile.z - 17 * (n == 2)))

@@ -9,7 +9,7 @@ import canopy
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds
 from canopy.io.raster import resample
-from canopy.io.raster.elevations import open_surfaces
+from canopy.io.raster.mosaic import open_surfaces
 from canopy.mapping.stages.compare_files import compare_rasters
 from tests.io.raster_files import CELL_M, NORTH, PLACE, WEST, heights, save, with_warnings
 from tests.mapping.test_own_terrain import TALLEST_M, save_cloud
@@ -78,7 +78,7 @@ def test_steep_terrain_on_another_grid_agrees(tmp_path):
 
 
 def test_chms_are_only_warned_of(tmp_path):
-    assert "the higher is used" in compared(tmp_path, heights(), heights() + 17, "chm")
+    assert "The higher is used" in compared(tmp_path, heights(), heights() + 17, "chm")
 
 
 def test_sound_tiles_cost_one_window_each(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -290,13 +290,6 @@ def stored_parts(path: Path, dataset: DatasetReader) -> tuple[Window, ...]:
         raise damaged(path, "its list of blocks cannot be read") from error
     # A file that stores nothing still has a place, and gives a result with no trees.
     return inside or (Window(0, 0, 1, 1),)
-
-
-def split_windows(parts: Iterable[Window], rows: int, cols: int) -> Iterator[Window]:
-    for (top, bottom), (left, right) in (part.toranges() for part in parts):
-        for row in range(top, bottom, rows):
-            for col in range(left, right, cols):
-                yield Window(col, row, min(cols, right - col), min(rows, bottom - row))
 
 
 def _vrt_parts(path: Path, whole: Window) -> list[Window]:

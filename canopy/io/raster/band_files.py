@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 import shapely
+from rasterio import Affine
 from rasterio.dtypes import dtype_rev, typename_fwd
 from rasterio.windows import Window
 
@@ -175,11 +176,11 @@ def _stack(labels: dict[RasterFile, str]) -> RasterFile:
     places = [_place(file, finest) for file in labels]
     left, top = np.round(np.max([place[:2] for place in places], axis=0)).astype(int).tolist()
     right, bottom = np.round(np.min([place[2:] for place in places], axis=0)).astype(int).tolist()
-    rows, cols, cut = bottom - top, right - left, _matrix((1, 0, left, 0, 1, top))
+    rows, cols, cut = bottom - top, right - left, Affine.translation(left, top)
     nodata = next((file.nodata for file in labels if file.nodata is not None), None)
     root = Element("VRTDataset", rasterXSize=str(cols), rasterYSize=str(rows))
     with finest.opened() as dataset:
-        stored = (_matrix(dataset.transform) @ cut)[:2, [2, 0, 1]].ravel().tolist()
+        stored = (dataset.transform @ cut).to_gdal()
         bits = dataset.tags(1, "IMAGE_STRUCTURE").get("NBITS")
     SubElement(root, "GeoTransform").text = ",".join(map(repr, stored))
     masked = None
@@ -201,7 +202,7 @@ def _stack(labels: dict[RasterFile, str]) -> RasterFile:
         path=next(iter(labels)).path,
         rows=rows,
         cols=cols,
-        transform=tuple((_matrix(finest.transform) @ cut)[:2].ravel().tolist()),
+        transform=finest.transform @ cut,
         parts=finest.parts if is_alike else (Window(0, 0, cols, rows),),
         nodata=nodata,
         has_mask=masked is not None,
@@ -220,10 +221,7 @@ def _place(file: RasterFile, finest: RasterFile) -> np.ndarray:
             f"{file.path} holds {file.dtype}, but {finest.path} holds {finest.dtype}, so they "
             "cannot be bands of one image. Give only the bands, exported alike."
         )
-    onto = np.linalg.solve(
-        _matrix(finest.transform), _matrix(file.counted_in(finest.frame).transform)
-    )
-    a, b, c, d, e, f = onto[:2].ravel()
+    a, b, c, d, e, f = (~finest.transform @ file.counted_in(finest.frame).transform)[:6]
     is_turned = max(abs(b) * file.rows, abs(d) * file.cols) > 0.5
     if is_turned or min(a, e) <= 0 or not file.lies_in(finest.frame):
         raise InputError(
@@ -231,10 +229,6 @@ def _place(file: RasterFile, finest: RasterFile) -> np.ndarray:
             "direction. Export them on one grid."
         )
     return np.round([c, f, c + a * file.cols, f + e * file.rows], 3)
-
-
-def _matrix(transform: Sequence[float]) -> np.ndarray:
-    return np.reshape([*transform[:6], 0, 0, 1], (3, 3))
 
 
 def _add_source(

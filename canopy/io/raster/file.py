@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from rasterio import Affine
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
-from rasterio.windows import Window
+from rasterio.windows import Window, subdivide
 
 from canopy.coordinates.crs import (
     EQUATOR_RADIUS_M,
@@ -30,7 +31,6 @@ from canopy.io.raster.access import (
     data_file,
     open_checked,
     opened,
-    split_windows,
     stored_parts,
 )
 
@@ -47,7 +47,7 @@ _STRIP_VALUES = 4_000_000
 
 @dataclass(frozen=True)
 class RasterFile:
-    """A raster's header. In metres, x = a col + b row + c and y = d col + e row + f.
+    """A raster's header. Its `transform` leads from a column and a row to metres.
 
     `parts` cover all that the file stores. `sentinels` are nodata that it does not declare. A
     `copy` holds the same pixels, and is quicker to read. An image in `band_files` is read
@@ -57,7 +57,7 @@ class RasterFile:
     path: Path
     rows: int
     cols: int
-    transform: tuple[float, ...]
+    transform: Affine
     frame: Frame
     georeferenced: bool
     dtype: str
@@ -95,7 +95,7 @@ class RasterFile:
         return self._side_m(max)
 
     def _side_m(self, pick: Callable[[float, float], float]) -> float:
-        a, b, _, d, e, north_m = self.transform
+        a, b, _, d, e, north_m = self.transform[:6]
         if in_degrees(self.frame):
             narrow = math.cos(north_m / EQUATOR_RADIUS_M)
             return float(f"{pick(math.hypot(a * narrow, d), math.hypot(b * narrow, e)):.3g}")
@@ -127,7 +127,7 @@ class RasterFile:
         if ratio == 1 or frame.wkt is None or frame.wkt != self.frame.wkt:
             return self
         own = replace(self.frame, metres_per_unit=frame.metres_per_unit)
-        return replace(self, transform=tuple(term * ratio for term in self.transform), frame=own)
+        return replace(self, transform=Affine.scale(ratio) @ self.transform, frame=own)
 
     def assumed_in(self, frame: Frame) -> "RasterFile":
         """With the frame's CRS, if it has none of its own."""
@@ -145,8 +145,7 @@ class RasterFile:
         level = max(fitting)[1]
         with replace(self, overview=level).opened() as dataset:
             rows, cols = dataset.shape
-        stretches = (self.cols / cols, self.rows / rows, 1) * 2
-        transform = tuple(np.multiply(self.transform, stretches).tolist())
+        transform = self.transform @ Affine.scale(self.cols / cols, self.rows / rows)
         whole = (Window(0, 0, cols, rows),)
         return replace(self, rows=rows, cols=cols, transform=transform, parts=whole, overview=level)
 
@@ -195,11 +194,10 @@ def inspect_raster(
 
 def check_raster(path: Path) -> None:
     """Decode every block, so that damage shows now and not halfway through a survey."""
-    with open_checked(data_file(path)) as dataset:
-        for window in split_windows(
-            stored_parts(data_file(path), dataset), *dataset.block_shapes[0]
-        ):
-            dataset.read(window=window)
+    with open_checked(path := data_file(path)) as dataset:
+        for part in stored_parts(path, dataset):
+            for window in subdivide(part, *dataset.block_shapes[0]):
+                dataset.read(window=window)
 
 
 def _holes(values: np.ndarray, nodata: float | None) -> np.ndarray:
@@ -231,15 +229,15 @@ def _placement(
     crs: str | None,
     pixel_size_m: float | None,
     z_unit: str | None,
-) -> tuple[tuple[float, ...], Frame]:
+) -> tuple[Affine, Frame]:
     if dataset.transform.is_identity:
         transform = _assumed_transform(path, dataset, pixel_size_m)
         is_flat = crs is None or not crs_from_user(crs).is_geographic
         return transform, frame_of(crs if is_flat else None, source=path, z_unit=z_unit)
     if pixel_size_m is not None:
         warn(f"{path} has its own georeference, so --pixel-size was not used.")
-    transform = tuple(dataset.transform)[:6]
-    if not all(map(math.isfinite, transform)) or dataset.transform.is_degenerate:
+    transform = dataset.transform
+    if not all(map(math.isfinite, transform)) or transform.is_degenerate:
         raise damaged(path, "its pixels have no size")
     where = _corner_bounds(transform, Window(0, 0, dataset.width, dataset.height))
     is_in_degrees = dataset.crs and dataset.crs.is_geographic and looks_like_degrees(where)
@@ -259,12 +257,10 @@ def _placement(
             f"{path} has pixels of {side * frame.metres_per_unit:.3g} m at x = {where.west:.6g}, "
             f"y = {where.north:.6g}, which cannot be right. Check its CRS and georeference."
         )
-    return tuple(term * frame.metres_per_unit for term in transform), frame
+    return Affine.scale(frame.metres_per_unit) @ transform, frame
 
 
-def _assumed_transform(
-    path: Path, dataset: DatasetReader, pixel_size_m: float | None
-) -> tuple[float, ...]:
+def _assumed_transform(path: Path, dataset: DatasetReader, pixel_size_m: float | None) -> Affine:
     if pixel_size_m is None:
         remedy = "Orthorectify it" if dataset.gcps[0] or dataset.rpcs else "Add its world file"
         raise InputError(
@@ -273,14 +269,12 @@ def _assumed_transform(
         )
     if not 1e-4 <= pixel_size_m <= 1e4:
         raise InputError(f"--pixel-size is {pixel_size_m:g}. Give metres a pixel, such as 0.1.")
-    return pixel_size_m, 0.0, 0.0, 0.0, -pixel_size_m, 0.0
+    return Affine.scale(pixel_size_m, -pixel_size_m)
 
 
-def _corner_bounds(transform: tuple[float, ...], window: Window) -> Bounds:
-    a, b, c, d, e, f = transform
-    corners = [(col, row) for row in window.toranges()[0] for col in window.toranges()[1]]
-    x = [a * col + b * row + c for col, row in corners]
-    y = [d * col + e * row + f for col, row in corners]
+def _corner_bounds(transform: Affine, window: Window) -> Bounds:
+    rows, cols = window.toranges()
+    x, y = zip(*(transform @ (col, row) for row in rows for col in cols), strict=True)
     return Bounds(min(x), min(y), max(x), max(y))
 
 
@@ -303,24 +297,22 @@ def patches(file: RasterFile) -> list[Window]:
     return found
 
 
-def sample_values(file: RasterFile, dataset: DatasetReader, bands: Sequence[int]) -> np.ndarray:
+def sample_values(file: RasterFile, bands: Sequence[int]) -> np.ndarray:
     """Stored values (band, pixel) of some pixels with data. Empty if none was found."""
-    values = np.hstack([_with_data(file, dataset, bands, window) for window in patches(file)])
-    if not values.size and is_searched_whole(file, len(bands)):
+
+    def with_data(window: Window) -> np.ndarray:
+        values, holes = file.pixels(dataset, bands, window)
+        return values.reshape(len(bands), -1) if holes is None else values[:, ~holes]
+
+    with file.opened() as dataset:
+        values = np.hstack([with_data(window) for window in patches(file)])
+        if values.size or not is_searched_whole(file, len(bands)):
+            return values
         rows = max(1, _STRIP_VALUES // (max(part.width for part in file.parts) * len(bands)))
-        for window in split_windows(file.parts, rows, file.cols):
-            if (values := _with_data(file, dataset, bands, window)).size:
-                break
-    return values
+        strips = (strip for part in file.parts for strip in subdivide(part, rows, file.cols))
+        return next((found for found in map(with_data, strips) if found.size), values)
 
 
 def is_searched_whole(file: RasterFile, band_count: int) -> bool:
     """Whether an empty sample proves that the file holds no data."""
     return sum(part.height * part.width for part in file.parts) * band_count <= _SEARCHED_VALUES
-
-
-def _with_data(
-    file: RasterFile, dataset: DatasetReader, bands: Sequence[int], window: Window
-) -> np.ndarray:
-    values, holes = file.pixels(dataset, bands, window)
-    return values.reshape(len(bands), -1) if holes is None else values[:, ~holes]

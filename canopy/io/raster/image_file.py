@@ -111,8 +111,7 @@ def with_settled_bands(images: Sequence[ImageFile]) -> list[ImageFile]:
 
 def _sample(image: ImageFile) -> np.ndarray:
     """Brightness (channel, pixel), before it is divided by the full scale."""
-    with image.file.opened() as dataset:
-        stored = sample_values(image.file, dataset, image.sources).astype(np.float32)
+    stored = sample_values(image.file, image.sources).astype(np.float32)
     return replace(image, full_scale=1.0).brightness(stored)
 
 

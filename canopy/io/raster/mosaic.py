@@ -1,8 +1,8 @@
-"""Any number of image or CHM files as one layer that can be read onto any grid."""
+"""Any number of images or rasters of heights as one layer that can be read onto any grid."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -12,7 +12,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from canopy.coordinates.crs import in_degrees
+from canopy.coordinates.crs import in_degrees, metres_per
 from canopy.coordinates.map_frame import announce, map_frame
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid
@@ -24,8 +24,13 @@ from canopy.files.paths import PathLike, find_files
 from canopy.io.raster import resample
 from canopy.io.raster.access import RASTER_SUFFIXES, block_sizes, data_file, open_checked, opened
 from canopy.io.raster.band_files import stack_bands
-from canopy.io.raster.chm_file import heights_m, inspect_chm, warn_if_not_chm
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
+from canopy.io.raster.height_file import (
+    as_heights,
+    heights_m,
+    warn_if_cells_coarse,
+    warn_if_not_chm,
+)
 from canopy.io.raster.image_file import (
     ImageFile,
     inspect_image,
@@ -38,6 +43,7 @@ Inspected = TypeVar("Inspected")
 
 _LEAST_COVER = 0.499
 _FULL_COVER = 0.999
+_TALLEST_TREE_M = 130.0
 
 # A copy costs about as much as decoding the file this many times.
 _LEAST_DECODES = 4
@@ -55,6 +61,14 @@ class Mosaic:
     _footprints: dict[Frame, np.ndarray] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
+
+    def __post_init__(self) -> None:
+        unplaced = [file.path for file in self.files if not file.georeferenced]
+        if unplaced and len(self.files) > 1:
+            raise InputError(
+                f"{unplaced[0]} has no georeference, so it has no place among the other files. "
+                "Add its world file, or run it alone."
+            )
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -103,14 +117,13 @@ class Mosaic:
 
     def tiled(self, tile_m: float, folder: Path) -> Self:
         """The same layer, read from copies in `folder` of the files that suit such tiles badly."""
-        files = (tiled_copy(f, tile_m, folder / f"{i}.tif") for i, f in enumerate(self.files))
+        files = (_tiled_copy(f, tile_m, folder / f"{i}.tif") for i, f in enumerate(self.files))
         return replace(self, files=tuple(files))
 
     def whole_grid(self, cell_m: float | None = None, layers: int = 1) -> Grid:
         """The grid over all files, refused if it is too large to hold in memory."""
-        west, south, east, north = zip(*self.footprints(), strict=True)
-        bounds = Bounds(min(west), min(south), max(east), max(north))
-        grid = Grid.covering(bounds, cell_m or self.pixel_m, self.frame)
+        whole = reduce(Bounds.union, self.footprints())
+        grid = Grid.covering(whole, cell_m or self.pixel_m, self.frame)
         if grid.rows * grid.cols * layers > limits.MAX_VALUES_IN_MEMORY:
             raise InputError(
                 f"{self.paths[0]} spans {grid.cols:,} by {grid.rows:,} cells, too many to hold at "
@@ -159,7 +172,7 @@ class ImageMosaic(Mosaic):
             for piece in resample.averaged(file, image.sources, grid, shift_m):
                 rows, cols = piece.grid.slices_in(grid)
                 brightness = image.brightness(piece.values)
-                blend(values[:, rows, cols], cover[rows, cols], brightness, piece.cover)
+                _blend(values[:, rows, cols], cover[rows, cols], brightness, piece.cover)
         if (bare := cover < _LEAST_COVER).any():
             np.copyto(values, np.nan, where=bare)
         return Image(values, grid, self.bands)
@@ -184,6 +197,47 @@ class ChmMosaic(Mosaic):
         return Raster(values, grid)
 
 
+@dataclass(frozen=True)
+class TerrainMosaic(Mosaic):
+    def read(self, grid: Grid) -> Raster:
+        """Elevations in metres, smooth between pixels. Where files overlap, the finest wins."""
+        values, cover = np.zeros((1, *grid.shape), np.float32), np.zeros(grid.shape, np.float32)
+        for file in sorted((self.files[i] for i in self._near(grid)), key=lambda f: f.pixel_m):
+            for piece in resample.interpolated(file, grid):
+                rows, cols = piece.grid.slices_in(grid)
+                elevations_m = heights_m(file, piece.values)
+                _blend(values[:, rows, cols], cover[rows, cols], elevations_m, piece.cover)
+        return Raster(np.where(cover > 0, values[0], np.float32(np.nan)), grid)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurfaceMosaic(ChmMosaic):
+    """Reads as a CHM does."""
+
+    terrain: TerrainMosaic
+
+    @classmethod
+    def of(cls, surface: Mosaic, terrain: TerrainMosaic) -> Self:
+        if both := {p.resolve() for p in surface.paths} & {p.resolve() for p in terrain.paths}:
+            raise InputError(
+                f"{min(both)} is given with both --dsm and --dem. Name the files of each apart."
+            )
+        return cls(surface.files, surface.unreadable, chosen=surface.chosen, terrain=terrain)
+
+    def read(self, grid: Grid, preview: bool = False) -> Raster:
+        surface_m = self.elevations(grid).values
+        above_m = surface_m - self.terrain.read(grid).values
+        above_m[above_m > _TALLEST_TREE_M] = np.nan
+        return Raster(np.maximum(above_m, 0), grid)
+
+    def elevations(self, grid: Grid) -> Raster:
+        return super().read(grid)
+
+    def tiled(self, tile_m: float, folder: Path) -> Self:
+        terrain = self.terrain.tiled(tile_m, folder / "dem")
+        return replace(super().tiled(tile_m, folder), terrain=terrain)
+
+
 def open_images(
     names: Names,
     bands: str | None = None,
@@ -193,16 +247,15 @@ def open_images(
     skip_bad: bool = False,
 ) -> ImageMosaic:
     """Open files, folders or globs. A cube is averaged into five bands unless `all_bands`."""
-    files, unreadable = inspect_all(
+    files, unreadable = _inspect_all(
         names, "images", lambda path: inspect_raster(path, crs, pixel_size_m), skip_bad, True
     )
     stacks = {file.path: file for file in stack_bands(files, bands)}
-    images, unfit = inspect_all(
+    unsettled, unfit = _inspect_all(
         list(stacks), "images", lambda path: inspect_image(stacks[path], bands, all_bands), skip_bad
     )
-    refuse_unplaced([image.file for image in images])
-    _refuse_unlike_bands(images)
-    images = with_full_scales(with_settled_bands(images))
+    _refuse_unlike_bands(unsettled)
+    images = with_full_scales(with_settled_bands(unsettled))
     return ImageMosaic(tuple(image.file for image in images), unreadable | unfit, tuple(images))
 
 
@@ -215,12 +268,51 @@ def open_chms(
     nodata_is_ground: bool = False,
 ) -> ChmMosaic:
     """Open canopy height models, and warn if they look like something else."""
-    files, unreadable = inspect_all(
-        names, "rasters", lambda path: inspect_chm(path, crs, pixel_size_m, z_unit), skip_bad
-    )
-    refuse_unplaced(files)
+    inspect = partial(inspect_raster, crs=crs, pixel_size_m=pixel_size_m, z_unit=z_unit)
+    files, unreadable = _open_heights(names, "--chm", inspect, skip_bad)
     warn_if_not_chm(files, nodata_is_ground)
-    return ChmMosaic(tuple(files), unreadable, nodata_is_ground)
+    return ChmMosaic(files, unreadable, nodata_is_ground)
+
+
+def open_terrain(
+    names: Names,
+    survey_crs: str | None = None,
+    z_unit: str | None = None,
+    pixel_size_m: float | None = None,
+    skip_bad: bool = False,
+    survey_z_unit: str | None = None,
+) -> TerrainMosaic:
+    """A DEM seldom comes from the survey's makers, so what it states beats --crs and --z-unit."""
+
+    def inspect(path: Path) -> RasterFile:
+        with open_checked(path) as dataset:
+            is_placed = dataset.crs and (dataset.crs.is_projected or dataset.crs.is_geographic)
+        file = inspect_raster(path, None if is_placed else survey_crs, pixel_size_m, z_unit)
+        if survey_z_unit and not (z_unit or file.states_z_unit):
+            frame = replace(file.frame, metres_per_z_unit=metres_per(survey_z_unit))
+            file = replace(file, frame=frame)
+        return file
+
+    return TerrainMosaic(*_open_heights(names, "--dem", inspect, skip_bad))
+
+
+def open_surfaces(
+    names: Names,
+    crs: str | None = None,
+    z_unit: str | None = None,
+    pixel_size_m: float | None = None,
+    skip_bad: bool = False,
+) -> Mosaic:
+    inspect = partial(inspect_raster, crs=crs, pixel_size_m=pixel_size_m, z_unit=z_unit)
+    files, unreadable = _open_heights(names, "--dsm", inspect, skip_bad)
+    warn_if_cells_coarse(files)
+    return Mosaic(files, unreadable)
+
+
+def _open_heights(
+    names: Names, flag: str, inspect: Callable[[Path], RasterFile], skip_bad: bool
+) -> tuple[tuple[RasterFile, ...], dict[Path, str]]:
+    return _inspect_all(names, "rasters", lambda path: as_heights(inspect(path), flag), skip_bad)
 
 
 def read_image(
@@ -304,13 +396,13 @@ def read_chm(
     return mosaic.read(mosaic.whole_grid(resolution_m))
 
 
-def inspect_all(
+def _inspect_all(
     names: Names,
     kind: str,
     inspect: Callable[[Path], Inspected],
     skip_bad: bool,
     as_named: bool = False,
-) -> tuple[list[Inspected], dict[Path, str]]:
+) -> tuple[tuple[Inspected, ...], dict[Path, str]]:
     inspected: dict[Path, Inspected] = {}
     unreadable: dict[Path, str] = {}
     faults = unreadable if skip_bad else None
@@ -326,16 +418,7 @@ def inspect_all(
         raise InputError(next(iter(unreadable.values()), f"No {kind} were given. Name a file."))
     for reason in unreadable.values():
         warn(f"Skipped: {reason}")
-    return list(inspected.values()), unreadable
-
-
-def refuse_unplaced(files: Sequence[RasterFile]) -> None:
-    unplaced = [file.path for file in files if not file.georeferenced]
-    if unplaced and len(files) > 1:
-        raise InputError(
-            f"{unplaced[0]} has no georeference, so it has no place among the other files. "
-            "Add its world file, or run it alone."
-        )
+    return tuple(inspected.values()), unreadable
 
 
 def _refuse_unlike_bands(images: Sequence[ImageFile]) -> None:
@@ -349,7 +432,7 @@ def _refuse_unlike_bands(images: Sequence[ImageFile]) -> None:
             )
 
 
-def blend(values: np.ndarray, cover: np.ndarray, new: np.ndarray, new_cover: np.ndarray) -> None:
+def _blend(values: np.ndarray, cover: np.ndarray, new: np.ndarray, new_cover: np.ndarray) -> None:
     """Add a piece in place: it takes the open cells that it fills, and shares the others."""
     if not cover.any():
         values[:], cover[:] = new, new_cover
@@ -363,7 +446,7 @@ def blend(values: np.ndarray, cover: np.ndarray, new: np.ndarray, new_cover: np.
     np.copyto(cover, np.minimum(cover + new_cover, np.where(shared, 0.99, 1)), where=still_open)
 
 
-def tiled_copy(file: RasterFile, tile_m: float, copy: Path) -> RasterFile:
+def _tiled_copy(file: RasterFile, tile_m: float, copy: Path) -> RasterFile:
     """Copy a wide raster that is stored in rows, or in a ZIP, unless an earlier attempt has.
 
     A compressed row is decoded whole, so each column of processing tiles would decode it again.

@@ -1,4 +1,4 @@
-"""From a file's pixels to the cells of a grid, a piece at a time.
+"""From a file's pixels, an image or polygons to the cells of a grid.
 
 A cell's value follows from its place on the lattice alone, so every window gives the same one.
 GDAL's warper does not promise that, and costs several times the decoding on aligned images.
@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
+import shapely
+from rasterio.features import rasterize
 from rasterio.io import DatasetReader
 from rasterio.transform import Affine
 from rasterio.warp import Resampling, reproject
@@ -40,7 +42,7 @@ class Piece(NamedTuple):
     cover: np.ndarray
 
 
-def window_around(rows: np.ndarray, cols: np.ndarray) -> Window:
+def _window_around(rows: np.ndarray, cols: np.ndarray) -> Window:
     return Window(int(cols.min()), int(rows.min()), int(np.ptp(cols)) + 1, int(np.ptp(rows)) + 1)
 
 
@@ -126,13 +128,13 @@ def _resample_along_axes(
     shift_m: tuple[float, float],
     highest: bool,
 ) -> Piece | None:
-    a, _, c, _, e, f = file.transform
+    a, _, c, _, e, f = file.transform[:6]
     x, y = grid.centres(np.arange(grid.rows), np.arange(grid.cols))
     down = _taps((y - shift_m[1] - f) / e, grid.cell_m / abs(e), file.rows, highest)
     across = _taps((x - shift_m[0] - c) / a, grid.cell_m / abs(a), file.cols, highest)
     if not (down.shares.any() and across.shares.any()):
         return None
-    values, holes = file.pixels(dataset, bands, window_around(down.pixels, across.pixels))
+    values, holes = file.pixels(dataset, bands, _window_around(down.pixels, across.pixels))
     if highest:
         heights = as_float(values, holes, np.nan)
         peaks = _largest(_largest(heights, down, axis=1), across, axis=2)
@@ -227,16 +229,16 @@ def _resample_by_points(
     """Look up a small lattice of points in each cell."""
     x, y = grid.centres(*np.indices(grid.shape))
     x, y, cell_m = x - shift_m[0], y - shift_m[1], grid.cell_m
-    centre = pixel_positions(file, grid, x, y)
-    east = pixel_positions(file, grid, x + cell_m, y) - centre
-    south = pixel_positions(file, grid, x, y - cell_m) - centre
+    centre = _pixel_positions(file, grid, x, y)
+    east = _pixel_positions(file, grid, x + cell_m, y) - centre
+    south = _pixel_positions(file, grid, x, y - cell_m) - centre
     reach = (abs(east) + abs(south)) / 2
     size = np.array([file.rows, file.cols])
     low = np.maximum(np.floor((centre - reach).min(axis=(1, 2))), 0).astype(int)
     high = np.minimum(np.floor((centre + reach).max(axis=(1, 2))), size - 1).astype(int)
     if (low > high).any():
         return None
-    values, holes = file.pixels(dataset, bands, window_around(*np.column_stack([low, high])))
+    values, holes = file.pixels(dataset, bands, _window_around(*np.column_stack([low, high])))
     # A rim of NaN answers the points that fall outside the file.
     padded = np.pad(
         as_float(values, holes, np.nan), [(0, 0), (1, 1), (1, 1)], constant_values=np.nan
@@ -259,14 +261,14 @@ def _resample_by_points(
     return Piece(grid, result / np.maximum(hits, 1), hits / points**2)
 
 
-def pixel_positions(file: RasterFile, grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _pixel_positions(file: RasterFile, grid: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The fractional (row, column) in the file of positions in the grid's frame."""
     if not file.lies_in(grid.frame):
         x, y = (
             np.reshape(axis, grid.shape)
             for axis in convert_xy(x.ravel(), y.ravel(), grid.frame, file.frame)
         )
-    a, b, c, d, e, f = file.transform
+    a, b, c, d, e, f = file.transform[:6]
     x, y = x - c, y - f
     if in_degrees(file.frame):  # Its longitudes may run past 180.
         round_m = 2 * math.pi * EQUATOR_RADIUS_M
@@ -278,13 +280,13 @@ def _resample_bilinear(file: RasterFile, dataset: DatasetReader, grid: Grid) -> 
     """The first band at each cell's centre, from those of the four pixels around that have data."""
     from scipy.ndimage import map_coordinates
 
-    at = pixel_positions(file, grid, *grid.centres(*np.indices(grid.shape))) - 0.5
+    at = _pixel_positions(file, grid, *grid.centres(*np.indices(grid.shape))) - 0.5
     first = np.floor(at).astype(np.int64)
     low = np.maximum(first.min(axis=(1, 2)), 0)
     high = np.minimum(first.max(axis=(1, 2)) + 1, [file.rows - 1, file.cols - 1])
     if (low > high).any():
         return None
-    values, holes = file.pixels(dataset, [1], window_around(*np.column_stack([low, high])))
+    values, holes = file.pixels(dataset, [1], _window_around(*np.column_stack([low, high])))
     pixels = as_float(values, holes, np.nan)[0]
     total, cover = (
         map_coordinates(layer, at - low[:, None, None], float, order=1, mode="grid-constant")
@@ -301,7 +303,6 @@ def averaged_onto(
     if image.grid == grid and not any(shift_m):
         return image
     east, north = (metres / grid.frame.metres_per_unit for metres in shift_m)
-    width, _, left, _, height, top = grid.transform[:6]
     source, target = (writable_wkt(each.frame) for each in (image.grid, grid))
     if source is None or target is None:
         source = target = _ANY_PLANE
@@ -312,7 +313,7 @@ def averaged_onto(
         src_transform=image.grid.transform,
         src_crs=source,
         src_nodata=np.nan,
-        dst_transform=Affine(width, 0, left - east, 0, height, top - north),
+        dst_transform=Affine.translation(-east, -north) @ grid.transform,
         dst_crs=target,
         dst_nodata=np.nan,
         resampling=Resampling.average,
@@ -320,3 +321,15 @@ def averaged_onto(
     if must_meet and np.isnan(values).all() and not np.isnan(image.values).all():
         raise InputError("The image does not overlap the heights. Check that their CRSs are right.")
     return Image(values, grid, image.bands)
+
+
+def polygon_labels(polygons: np.ndarray, grid: Grid) -> np.ndarray:
+    """The number, from 1, of the last polygon around each cell's centre. They are in metres."""
+    near = np.sort(shapely.STRtree(polygons).query(shapely.box(*grid.bounds)))
+    if not len(near):
+        return np.zeros(grid.shape, np.int32)
+    # The nudge settles centres that lie exactly on an edge alike in every tile.
+    nudge = Affine.translation(1e-5, 1e-5 / 3)
+    place = Affine.scale(grid.frame.metres_per_unit) @ grid.transform @ nudge
+    numbered = zip(polygons[near], near + 1, strict=True)
+    return rasterize(numbered, grid.shape, transform=place, dtype="int32")

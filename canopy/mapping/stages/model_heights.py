@@ -1,26 +1,23 @@
 """From a survey's point files to its DEM and CHM: read, clean, check and model, tile by tile."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import shapely
 
-from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Grid, describe_bounds
+from canopy.core.grid import Bounds, Grid
 from canopy.core.points import PointCloud
 from canopy.core.raster import PointChm, Raster
 from canopy.io.points import PointSurvey
-from canopy.io.raster.elevations import SurfaceMosaic, TerrainMosaic
+from canopy.io.raster.mosaic import TerrainMosaic
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.lidar.lidar_plan import LidarPlan, finite
+from canopy.lidar.lidar_plan import LidarPlan
 from canopy.lidar.noise_filter import find_limits, noise_filter_grid, warn_of_noise
-from canopy.lidar.returns import EMPTY, TERRAIN_CELL_M, CellReturns, voxel_layer
+from canopy.lidar.returns import EMPTY, TERRAIN_CELL_M, voxel_layer
 from canopy.mapping.settings import SurveyOptions
-from canopy.mapping.stages.compare_files import require_agreement
+from canopy.mapping.stages.compare_files import check_returns, compare_clouds
 from canopy.mapping.stages.read_returns import (
     SurveyReturns,
     grid_parts,
@@ -37,17 +34,6 @@ from canopy.survey.workspace import READING
 # Each stage's part of the run time, in the order that they run. Few surveys are read again.
 READING_SHARES: dict[str, float] = {READING: 8.0, "clean": 1.0, "reread": 0.0}
 
-_FINEST_SAMPLE_M = 0.25
-_SUNK_M = 2.0
-# Closed canopy keeps a surface off the ground, but seldom this far in every gap of a survey.
-_DOUBTFUL_LIFT_M, _IMPOSSIBLE_LIFT_M = 8.0, 80.0
-_GROUND_GAP_M = 1.0
-_SLIVER = 0.02
-_REMEDY = (
-    "Check that both share a vertical datum, as heights on the ellipsoid and above sea level "
-    "do not, and give a wrong unit with --z-unit or --dem-z-unit."
-)
-
 
 def clean_returns(
     run: Run, survey: PointSurvey, options: SurveyOptions, region: Bounds | None, skip_bad: bool
@@ -56,7 +42,8 @@ def clean_returns(
     with run.stage(READING):
         returns = read_returns(run, parts, survey.frame, options, region, skip_bad)
         sources = {store: parts[store.path.stem] for store in returns.tile_store.stores}
-        require_agreement(run, returns, [part.path for part in sources.values()], options.lidar)
+        paths = [part.path for part in sources.values()]
+        compare_clouds(run, returns, paths, options.lidar.max_file_offset_m)
     if not returns.footprint.patches or not options.lidar.cleans:
         return returns
     with run.stage("clean"):
@@ -126,88 +113,6 @@ def _without_hiding_noise(
     return noise_filter_for(limits, cloud).hiding().withhold(cloud, options)
 
 
-def check_surfaces(surfaces: SurfaceMosaic, footprint: Footprint) -> Footprint:
-    """Returns the part of the DSM that has terrain."""
-    shared = _covered_land(footprint, surfaces.terrain)
-    windows = shared.samples(max(surfaces.pixel_m, _FINEST_SAMPLE_M))
-    _check_levels(surfaces.terrain, [surfaces.elevations(window) for window in windows])
-    return shared
-
-
-def check_returns(terrain: TerrainMosaic, returns: SurveyReturns, land: Footprint) -> None:
-    if not returns.footprint.patches:
-        return
-    windows = _covered_land(land, terrain).samples(TERRAIN_CELL_M)
-    samples = [(returns.read(window.bounds), window) for window in windows]
-    lowest, ground = (
-        [Raster(CellReturns.of(grids, layer, window).z, window) for grids, window in samples]
-        for layer in ("lowest", "ground")
-    )
-    _check_levels(terrain, lowest, ground)
-
-
-def _covered_land(footprint: Footprint, terrain: TerrainMosaic) -> Footprint:
-    """The part of the survey that has terrain, which must be some."""
-    frame = footprint.frame
-    whole = Footprint(tuple(terrain.stored(frame)), frame)
-    shared = footprint.overlap(whole)
-    if not shared.patches:
-        raise InputError(
-            f"The DEM {terrain.paths[0]} ({describe_bounds(whole.bounds, frame)}) does not overlap "
-            f"the survey ({describe_bounds(footprint.bounds, frame)}). Check that both show the "
-            "same place, and that their CRSs are right."
-        )
-    if _area_m2(shared.patches) < (1 - _SLIVER) * _area_m2(footprint.patches):
-        _warn_of_bare_land(terrain)
-    return shared
-
-
-def _warn_of_bare_land(terrain: TerrainMosaic) -> None:
-    warn(
-        f"The DEM {terrain.paths[0]} leaves part of the survey without terrain, and no tree is "
-        "mapped there. Add the missing tiles to --dem, or fill its holes."
-    )
-
-
-def _check_levels(
-    terrain: TerrainMosaic, lowest: Sequence[Raster], ground: Sequence[Raster] = ()
-) -> None:
-    """Compare with samples of the survey's lowest elevations, and of its own ground if any."""
-    name = terrain.paths[0]
-    above_m, ground_m = (
-        finite(each.values - terrain.read(each.grid).values for each in samples)
-        for samples in (lowest, ground)
-    )
-    if len(above_m) < (1 - _SLIVER) * len(finite(each.values for each in lowest)):
-        _warn_of_bare_land(terrain)
-    if not len(above_m):
-        return
-    least_m, low_m, median_m = np.quantile(above_m, [0.002, 0.1, 0.5])
-    if median_m < -_SUNK_M:
-        raise InputError(
-            f"The survey lies {-median_m:.0f} m under the DEM {name}. {_REMEDY} Heights that "
-            "are already above ground need no DEM."
-        )
-    if least_m > _IMPOSSIBLE_LIFT_M:
-        raise InputError(f"The survey lies {least_m:.0f} m or more over the DEM {name}. {_REMEDY}")
-    if len(ground_m) and abs(gap_m := np.median(ground_m)) > _GROUND_GAP_M:
-        warn(
-            f"The cloud's own ground class lies {gap_m:+.1f} m from the DEM {name}. If that "
-            f"class is true ground, every height is as far out. {_REMEDY}"
-        )
-    elif low_m < -_SUNK_M:
-        warn(f"A tenth of the survey lies over {-low_m:.0f} m under the DEM {name}. {_REMEDY}")
-    elif least_m > _DOUBTFUL_LIFT_M:
-        warn(
-            f"The survey comes no nearer than {least_m:.0f} m to the DEM {name}. Unless the "
-            f"canopy has no gaps, the trees are too tall. {_REMEDY}"
-        )
-
-
-def _area_m2(patches: Sequence[Bounds]) -> float:
-    return shapely.union_all(shapely.box(*np.array(patches).T)).area
-
-
 @dataclass(frozen=True)
 class Heights:
     plan: LidarPlan
@@ -253,7 +158,7 @@ def model_heights(
     require_tiles_fit(tiles, plan.reach_m)
     # Tiles need only the islands, and a large survey has very many patches.
     islands = tuple(map(Bounds._make, returns.footprint.islands.rectangles.tolist()))
-    outlined = replace(returns, footprint=replace(returns.footprint, patches=islands))
+    outlined = replace(returns, tallies={}, footprint=replace(returns.footprint, patches=islands))
     work = partial(_model_tile, outlined, replace(step, plan=plan), terrain)
     stores = run.tasks("heights", work, by_position(tiles), cell_count(tiles))
     counts = sum((Counter(store.notes()["counts"]) for store in stores), Counter[str]())

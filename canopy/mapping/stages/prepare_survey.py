@@ -19,15 +19,13 @@ from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
 from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Treetops
-from canopy.io.raster.elevations import SurfaceMosaic
-from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
+from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic, SurfaceMosaic
 from canopy.mapping.inputs import Guidance, Sources
 from canopy.mapping.job import Job
 from canopy.mapping.settings import warn_if_growth_too_low
-from canopy.mapping.stages.compare_files import compare_rasters
+from canopy.mapping.stages.compare_files import check_surfaces, compare_rasters
 from canopy.mapping.stages.model_heights import (
     Heights,
-    check_surfaces,
     clean_returns,
     model_heights,
 )

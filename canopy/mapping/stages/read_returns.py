@@ -14,6 +14,7 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Frame, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource, PointSurvey
+from canopy.io.points.point_source import PointBatch
 from canopy.kernels.runtime import read_ahead, thread_count
 from canopy.lidar.noise_filter import NoiseFilter
 from canopy.lidar.returns import (
@@ -21,6 +22,7 @@ from canopy.lidar.returns import (
     TERRAIN_CELL_M,
     ReturnGridder,
     ReturnGrids,
+    Tally,
     layer_cells_m,
     voxel_bands,
 )
@@ -41,7 +43,7 @@ Square = tuple[int, int]
 _POINTS_A_TASK = 20_000_000
 _POINTS_WORTH_A_CELL = 2
 _MOST_GRID_BYTES = 200_000_000
-_CHECKPOINT_VERSION = 2  # Those of version 1 hold no voxels, and so are made again.
+_CHECKPOINT_VERSION = 3  # Older ones lack the voxels or the tally, and so are made again.
 
 
 def find_strays(patches: Iterable[Bounds], filled_cells: Iterable[int]) -> list[bool]:
@@ -89,7 +91,7 @@ class SurveyReturns:
     """The gridded returns of a survey. `gaps` gives the fault of each file left out.
 
     `owners` gives each patch's store by its place in `tile_store`, and `bands` each store's bands
-    of voxels. `limits` holds what the noise filter takes out.
+    of voxels. `limits` holds what the noise filter takes out, and `tallies` what each file holds.
     """
 
     tile_store: TileStore
@@ -100,6 +102,7 @@ class SurveyReturns:
     owners: np.ndarray
     bands: list[list[int]]
     limits: TileStore
+    tallies: dict[Path, Tally]
 
     def read(self, bounds: Bounds) -> ReturnGrids:
         empty = np.int64(EMPTY)
@@ -190,23 +193,31 @@ def _grid_part(
     store: StoreWriter,
 ) -> None:
     gridder = ReturnGridder(options.lidar, options.resolution_m)
-    store.notes["patches"] = []
+    store.notes["patches"], tally = [], Tally()
+
+    def tallied(batch: PointBatch) -> PointCloud:
+        tally.add_points(cloud := source.cloud_of(batch), batch.return_number)
+        return cloud
+
     try:
-        for chunk in read_ahead(source.chunks(region, threaded=thread_count() > 1)):
+        for chunk in read_ahead(map(tallied, source.batches(region, threaded=thread_count() > 1))):
             gridder.add(prepare(chunk) if prepare else chunk)
             if gridder.nbytes > _MOST_GRID_BYTES:
-                _drain(gridder, region, store)
+                _drain(gridder, region, tally, store)
     except InputError as error:
         if not skip_bad:
             raise
         store.notes["fault"] = str(error)
-    _drain(gridder, region, store)
+    _drain(gridder, region, tally, store)
     store.notes["counts"] = dict(gridder.counts)
+    store.notes["tally"] = vars(tally)
     store.notes["bands"] = list(voxel_bands(store.blocks))
 
 
-def _drain(gridder: ReturnGridder, region: Bounds | None, store: StoreWriter) -> None:
+def _drain(gridder: ReturnGridder, region: Bounds | None, tally: Tally, store: StoreWriter) -> None:
     for layer, block in gridder.drain():
+        if layer == "highest":
+            tally.add_land(block)
         if region is None or region.intersection(block.grid.bounds):
             store.add_raster(layer, block)
             if layer == "highest":
@@ -227,6 +238,9 @@ def _gather(
         patches[store] = np.reshape(notes["patches"], (-1, 5))
         bands[store] = notes["bands"]
     kept = _without_strays(patches, paths, frame, counts)
+    tallies = {path: Tally() for path in paths.values() if path not in gaps}
+    for store in patches:
+        tallies[paths[store]] += Tally(**store.notes()["tally"] | {"patches": kept.get(store, [])})
     cells_m = layer_cells_m(options.resolution_m)
     # Other layers have larger cells, and hold returns that the highest layer leaves out.
     margin_m = max(cells_m.values())
@@ -244,6 +258,7 @@ def _gather(
         owners,
         [bands[store] for store in kept],
         TileStore.of([], []),
+        tallies,
     )
 
 

@@ -1,15 +1,13 @@
-"""One canopy height model, and the signs that it is something else."""
+"""One CHM, DSM or DEM: its heights, its undeclared nodata, and signs that it is something else."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from canopy.core.errors import InputError, warn
 from canopy.io.raster.file import (
     RasterFile,
-    inspect_raster,
     is_searched_whole,
     patches,
     sample_values,
@@ -22,24 +20,30 @@ _HIGHEST_GAP_M = 45.0
 _COARSE_CELL_M = 1.5
 # What exports leave in empty cells without declaring it, besides the type's largest value.
 _SENTINELS = (-999, -99, 9999)
+_LOWEST_LAND_M, _HIGHEST_LAND_M = -450.0, 9000.0
 # Bare ground is this even over a square of this side, and crowns are not.
 _EVEN_M, _EVEN_SIDE_M = 0.08, 4.0
 
 
-def inspect_chm(
-    path: Path, crs: str | None, pixel_size_m: float | None, z_unit: str | None
-) -> RasterFile:
-    file = inspect_raster(path, crs, pixel_size_m, z_unit)
-    if (count := len(file.scales) - bool(file.alpha_band)) > 1:
+def as_heights(file: RasterFile, flag: str) -> RasterFile:
+    """Check the file of `--chm`, `--dsm` or `--dem`. Markers that are no height become nodata."""
+    if not file.is_one_band:
         raise InputError(
-            f"{path} has {count} bands, but a canopy height model has one. "
+            f"{file.path} has {len(file.scales)} bands, but {flag} takes one band of heights. "
             "Pass a picture with --image, or export the band of heights alone."
         )
     largest = [np.iinfo(file.dtype).max] if np.dtype(file.dtype).kind in "iu" else []
-    sentinels = np.array([*_SENTINELS, *largest], np.float64)
-    as_m = heights_m(file, sentinels)
-    is_no_height = (as_m < -_HIGHEST_GAP_M) | (as_m > _TALLEST_TREE_M)
-    return replace(file, sentinels=tuple(sentinels[is_no_height].tolist()))
+    markers = np.array([*_SENTINELS, *largest], np.float64)
+    as_m = heights_m(file, markers)
+    if flag == "--chm":
+        is_no_height = (as_m < -_HIGHEST_GAP_M) | (as_m > _TALLEST_TREE_M)
+    else:
+        is_no_height = (
+            (as_m < _LOWEST_LAND_M) | (as_m > _HIGHEST_LAND_M) | np.isin(markers, largest)
+        )
+        if file.dtype == "uint8" and file.scales[0] == 1:
+            warn(f"{file.path} holds bytes, as a hillshade does. Check that they are elevations.")
+    return replace(file, sentinels=tuple(markers[is_no_height].tolist()))
 
 
 def heights_m(file: RasterFile, stored: np.ndarray) -> np.ndarray:
@@ -58,7 +62,7 @@ def warn_if_cells_coarse(files: Sequence[RasterFile]) -> None:
 def warn_if_not_chm(files: Sequence[RasterFile], nodata_is_ground: bool) -> None:
     """Warn of coarse cells, no data at all, elevations, another unit and blanked ground."""
     warn_if_cells_coarse(files)
-    samples = [(file, _sample_m(file)) for file in spread(files)]
+    samples = [(file, sample_m(file)) for file in spread(files)]
     filled = [(file, heights) for file, heights in samples if heights.size]
     if not filled and len(samples) == len(files) and all(is_searched_whole(f, 1) for f in files):
         warn(f"{files[0].path} holds only nodata, so it shows no trees. Check its export.")
@@ -69,9 +73,8 @@ def warn_if_not_chm(files: Sequence[RasterFile], nodata_is_ground: bool) -> None
             return
 
 
-def _sample_m(file: RasterFile) -> np.ndarray:
-    with file.opened() as dataset:
-        return heights_m(file, sample_values(file, dataset, [1])[0].astype(np.float64))
+def sample_m(file: RasterFile) -> np.ndarray:
+    return heights_m(file, sample_values(file, [1])[0].astype(np.float64))
 
 
 def _range_warning(low_m: float, median_m: float, high_m: float) -> str | None:
