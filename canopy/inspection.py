@@ -266,10 +266,8 @@ class _Inspection:
 
     def _add_points(self, paths: list[Path], wanted: Frame | None) -> None:
         options = self.settings.survey
-        stated = {"crs": options.crs, "z_unit": options.z_unit}
-        for survey in self._opened(
-            partial(open_points, **stated, skip_bad=True, wanted=wanted), paths
-        ):
+        stated: Facts = {"crs": options.crs, "z_unit": options.z_unit, "wanted": wanted}
+        for survey in self._opened(partial(open_points, **stated, skip_bad=True), paths):
             tallies = {source.path: _from_header(source) for source in survey.sources}
             if not self.quick:
                 with self.findings.watching():
@@ -418,9 +416,13 @@ class _Inspection:
         options, method = self.settings.survey, self.settings.method
         kind, lead = next(iter(self.layers.items()))
         source, frame = lead.source, lead.source.frame
-        plan = {"method": method.name, "crs": describe(frame), "resolution_m": options.resolution_m}
-        plan |= {"uses": [each for each in self.layers if each in (kind, "image", "dem")]}
-        plan |= dict.fromkeys(("ground", "trial_files", "left_out"))
+        plan: Facts = {
+            "method": method.name,
+            "uses": [each for each in self.layers if each in (kind, "image", "dem")],
+            "crs": describe(frame),
+            "resolution_m": options.resolution_m,
+            **dict.fromkeys(("ground", "trial_files", "left_out")),
+        }
         if not lead.extents:
             return plan
         warn_if_distorted(frame, whole := reduce(Bounds.union, lead.extents))
@@ -480,7 +482,7 @@ def _point_facts(tally: Tally, quick: bool) -> Facts:
     def per_m2(name: str) -> float | None:
         return float(f"{counts[name] / area_m2:.4g}") if area_m2 else None
 
-    facts = {"point_count": counts["points"], "area_m2": round(area_m2, 1)}
+    facts: Facts = {"point_count": counts["points"], "area_m2": round(area_m2, 1)}
     facts |= {"points_per_m2": per_m2("points")}
     if quick:
         return facts

@@ -120,7 +120,8 @@ def _windows(file: RasterFile, band_count: int) -> list[Window]:
 
 
 def _place(file: RasterFile, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return convert_xy(*(file.transform @ (cols, rows)), file.frame, file.map_frame)
+    x, y = file.transform @ (cols, rows)
+    return convert_xy(x, y, file.frame, file.map_frame)
 
 
 def _hull(points: np.ndarray) -> np.ndarray:

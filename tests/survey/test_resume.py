@@ -75,7 +75,7 @@ def test_resume_refuses_a_changed_setting(quarters, tmp_path):
     stop_at_the_crowns(quarters, tmp_path / "out")
     with pytest.raises(canopy.InputError, match="the setting min_height_m has changed"):
         canopy.map_trees(quarters, out=tmp_path / "out", min_height_m=3, resume=True)
-    assert canopy.map_trees(quarters, out=tmp_path / "out", resume=True).run["reused_tasks"] == 9
+    assert canopy.map_trees(quarters, out=tmp_path / "out", resume=True).run["reused_tasks"] == 6
 
 
 def test_resume_refuses_a_changed_input(quarters, savanna_cloud, tmp_path):

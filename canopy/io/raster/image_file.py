@@ -176,7 +176,7 @@ def _collar_value(file: RasterFile, dataset: DatasetReader, bands: Sequence[int]
     is_colour = file.dtype == "uint8" and len(bands) >= 3
     if is_colour and any((corner == 255).all() for corner in corners):
         # A collar turns white in all bands at once. Over-exposure does so one band after another.
-        pixels = sample_values(replace(file, nodata=255), dataset, spread(bands))
+        pixels = sample_values(replace(file, nodata=255), spread(bands))
         if (pixels == 255).any(axis=0).sum() <= _MOST_SATURATED_SHARE * pixels.shape[1]:
             return 255
     return None
