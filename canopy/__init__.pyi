@@ -48,8 +48,8 @@ from .species.predict_species import predict_species as predict_species
 from .species.train_species import train_species as train_species
 from .stands.map_stands import map_stands as map_stands
 from .tuning.calibrate import calibrate as calibrate
+from .tuning.settings_search import Calibration as Calibration
 from .tuning.train import Training as Training
 from .tuning.train import train as train
-from .tuning.trials import Calibration as Calibration
 
 __version__: str

@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeVar, cast, get_args
 
 import shapely
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
     convert_bounds,
     crs_from_user,
     describe,
@@ -23,10 +23,11 @@ from canopy.coordinates.crs import (
     map_unit_name,
     metres_per,
     unit_name,
+    wanted_frame,
+    warn_if_distorted,
 )
-from canopy.coordinates.map_frame import wanted_frame, warn_if_distorted
 from canopy.core.errors import InputError, collecting_warnings
-from canopy.core.grid import Bounds, Frame, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, describe_bounds
 from canopy.files.paths import PathLike
 from canopy.io.input_kinds import SortedInputs, sort_inputs
 from canopy.io.points import PointSource, PointSurvey, open_points
@@ -42,9 +43,8 @@ from canopy.mapping.settings import Settings, warn_if_growth_too_low
 from canopy.mapping.stages.compare_files import check_surfaces, compare_rasters
 from canopy.mapping.stages.model_heights import clean_returns, model_heights
 from canopy.mapping.stages.read_returns import named_parts, read_returns
-from canopy.survey.staged_run import Progress, Run
+from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.survey.tiling import Footprint
-from canopy.survey.worker_pool import Pool
 from canopy.survey.workspace import READING
 
 Grade = Literal["error", "warning", "note"]
@@ -133,7 +133,25 @@ def describe_inputs(
     >>> len(facts["files"])
     1
     """
-    request = Request.of(locals(), but=["inputs", "quick"])
+    request = Request(
+        chm=chm,
+        dsm=dsm,
+        dem=dem,
+        image=image,
+        method=method,
+        preset=preset,
+        config=config,
+        settings=settings,
+        resolution_m=resolution_m,
+        ground=ground,
+        bands=bands,
+        crs=crs,
+        to_crs=to_crs,
+        z_unit=z_unit,
+        dem_z_unit=dem_z_unit,
+        pixel_size_m=pixel_size_m,
+        progress=progress,
+    )
     found = sort_inputs(inputs, **{kind: getattr(request, kind) for kind in RASTER_KINDS})
     kinds = {"points": found.points, **found.rasters}
     sorted_paths: dict[str, Any] = {kind: paths or None for kind, paths in kinds.items()}
@@ -264,7 +282,7 @@ class _Inspection:
                     break
         return opened
 
-    def _add_points(self, paths: list[Path], wanted: Frame | None) -> None:
+    def _add_points(self, paths: list[Path], wanted: CrsAndUnits | None) -> None:
         options = self.settings.survey
         stated: Facts = {"crs": options.crs, "z_unit": options.z_unit, "wanted": wanted}
         for survey in self._opened(partial(open_points, **stated, skip_bad=True), paths):
@@ -326,7 +344,7 @@ class _Inspection:
                 "as trees. In a built-up area, give their outlines with --exclude."
             )
 
-    def _add_rasters(self, kind: str, paths: list[Path], wanted: Frame | None) -> None:
+    def _add_rasters(self, kind: str, paths: list[Path], wanted: CrsAndUnits | None) -> None:
         sound, is_lead = [], not self.layers
 
         def open_files(paths: list[Path]) -> Mosaic:
@@ -456,7 +474,7 @@ class _Inspection:
         }
 
 
-def _place(frame: Frame, extents: list[Bounds]) -> Facts:
+def _place(frame: CrsAndUnits, extents: list[Bounds]) -> Facts:
     """The extent is west, south, east and north, in the CRS's own unit."""
     digits = 8 if in_degrees(frame) else 3
     extent = reduce(Bounds.union, extents) if extents else None

@@ -13,7 +13,7 @@ import pytest
 
 import canopy
 from canopy.cli import main
-from canopy.mapping.method_names import METHODS, method_class
+from canopy.mapping.presets import METHODS, method_class
 from canopy.mapping.settings import SurveyOptions, load_settings
 from tests.conftest import ROOT
 

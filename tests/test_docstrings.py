@@ -19,7 +19,8 @@ def test_the_parameters_that_are_described_are_those_of_the_signature(name):
     section = inspect.getdoc(offered).split("Parameters\n----------\n")[1].split("\n\n")[0]
     entries = re.findall(r"^(\w.*)\n    \S", section, re.MULTILINE)
     described = [parameter for entry in entries for parameter in entry.split(", ")]
-    assert sorted(described) == sorted(inspect.signature(offered).parameters)
+    public = [name for name in inspect.signature(offered).parameters if not name.startswith("_")]
+    assert sorted(described) == sorted(public)
     if inspect.isfunction(offered) and inspect.signature(offered).return_annotation is not None:
         assert "Returns\n-------\n" in inspect.getdoc(offered)
 

@@ -27,7 +27,8 @@ def interface():
         offered = getattr(canopy, name)
         if not (inspect.isclass(offered) and issubclass(offered, Exception)):
             for place, each in enumerate(inspect.signature(offered).parameters.values()):
-                lines.add(f"{name}({each.name}=)")
+                if not each.name.startswith("_"):
+                    lines.add(f"{name}({each.name}=)")
                 if each.kind == each.POSITIONAL_OR_KEYWORD:
                     lines.add(f"{name}({place}: {each.name})")
     for path, command in COMMANDS.items():

@@ -27,7 +27,7 @@ _LABELS = {
     "assign": "Giving the canopy to trees",
     "gather": "Reading points again",
     "understorey": "Finding the understorey",
-    "measure": "TreeMeasurement trees",
+    "measure": "Measuring trees",
     "write": "Writing results",
     "points": "Writing points",
     "train": "Training",

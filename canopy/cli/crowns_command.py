@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Context, Option
 
 import canopy
 from canopy.cli import flags
@@ -23,30 +23,16 @@ def _file(text: str) -> Any:
     return Option(metavar="FILE", help=text)
 
 
+@flags.with_inputs
 def crowns(
+    context: Context,
     out: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder for results.")],
     points: flags.Points = None,
-    chm: flags.Chms = None,
-    dsm: flags.Dsms = None,
-    dem: flags.Dems = None,
-    image: flags.Images = None,
-    method: flags.MethodName = None,
     model: flags.Model = None,
     fast: Annotated[
         bool, Option("--fast", help="Less network time, for very large surveys. Less accurate.")
     ] = False,
-    preset: flags.Preset = None,
-    config: flags.Config = None,
-    settings: flags.Changes = None,
-    resolution_m: flags.Resolution = None,
     min_height_m: flags.MinHeight = None,
-    ground: flags.Ground = None,
-    bands: flags.Bands = None,
-    crs: flags.Crs = None,
-    to_crs: flags.ToCrs = None,
-    z_unit: flags.ZUnit = None,
-    dem_z_unit: flags.DemZUnit = None,
-    pixel_size_m: flags.PixelSize = None,
     crown_sizes: Annotated[
         Path | None, _file("A table of height_m and crown_diameter_m, for the crown-size model.")
     ] = None,
@@ -101,7 +87,7 @@ def crowns(
     quiet: flags.Quiet = False,
 ) -> None:
     """Map every tree's top, height and outline from lidar, imagery or both."""
-    given = keywords(locals())
+    given = keywords(context)
     with offering_resume(), showing_progress(quiet) as progress:
         result = canopy.map_trees(**given, progress=progress)
     _print_summary(result, Path(out))

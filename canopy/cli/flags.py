@@ -1,15 +1,17 @@
 """Flags that several commands share, and how what was typed becomes keywords."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from canopy.core.errors import InputError
 from canopy.core.options import merged, nested
-from canopy.mapping.method_names import METHODS
+from canopy.mapping.presets import METHODS
 
 _NUMBER_LISTS = {"bounds": "WEST,SOUTH,EAST,NORTH", "nadir": "X,Y"}
 _MAY_BE_NAMED = ("dbh", "biomass")
@@ -128,9 +130,47 @@ Area = Annotated[
 ]
 
 
-def keywords(options: Mapping[str, Any]) -> dict[str, Any]:
-    """From a command's `locals()`, whose names are those of its function's keywords."""
-    given = {k: v for k, v in options.items() if v not in (None, []) and k not in _FOR_PRINTING}
+_INPUTS = {
+    "chm": Chms,
+    "dsm": Dsms,
+    "dem": Dems,
+    "image": Images,
+    "method": MethodName,
+    "preset": Preset,
+    "config": Config,
+    "settings": Changes,
+    "resolution_m": Resolution,
+    "ground": Ground,
+    "bands": Bands,
+    "crs": Crs,
+    "to_crs": ToCrs,
+    "z_unit": ZUnit,
+    "dem_z_unit": DemZUnit,
+    "pixel_size_m": PixelSize,
+}
+
+
+def with_inputs(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the flags that name and describe a survey. `keywords` passes them on."""
+    own = signature(command).parameters
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        command(**{name: options[name] for name in own})
+
+    kind = Parameter.POSITIONAL_OR_KEYWORD
+    shared = [Parameter(name, kind, default=None, annotation=_INPUTS[name]) for name in _INPUTS]
+    listed = sorted([*shared, *own.values()], key=lambda each: each.default is not each.empty)
+    run.__signature__ = Signature(listed)  # type: ignore[attr-defined]
+    return run
+
+
+def keywords(context: Context) -> dict[str, Any]:
+    """What was typed, for the command's function, whose keywords have the same names."""
+    typed = {k: list(v) if isinstance(v, tuple) else v for k, v in context.params.items()}
+    given: dict[str, Any] = {
+        k: v for k, v in typed.items() if v not in (None, []) and k not in _FOR_PRINTING
+    }
     if "settings" in given:
         given["settings"] = parse_changes(given["settings"])
     for name in given.keys() & {*_NUMBER_LISTS, *_MAY_BE_NAMED}:

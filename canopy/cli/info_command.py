@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from json import dumps
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import canopy
 from canopy.cli import flags
@@ -137,7 +137,9 @@ def _counted(count: int, thing: str) -> str:
     return f"{count:,} {thing}{'s' * (count != 1)}"
 
 
+@flags.with_inputs
 def info(
+    context: Context,
     inputs: Annotated[
         list[str] | None,
         Argument(
@@ -145,22 +147,6 @@ def info(
             help="Point clouds, CHMs and images: files, folders or quoted globs.",
         ),
     ] = None,
-    chm: flags.Chms = None,
-    dsm: flags.Dsms = None,
-    dem: flags.Dems = None,
-    image: flags.Images = None,
-    method: flags.MethodName = None,
-    preset: flags.Preset = None,
-    config: flags.Config = None,
-    settings: flags.Changes = None,
-    resolution_m: flags.Resolution = None,
-    ground: flags.Ground = None,
-    bands: flags.Bands = None,
-    crs: flags.Crs = None,
-    to_crs: flags.ToCrs = None,
-    z_unit: flags.ZUnit = None,
-    dem_z_unit: flags.DemZUnit = None,
-    pixel_size_m: flags.PixelSize = None,
     quick: Annotated[
         bool, Option("--quick", help="Trust the headers, and do not read every point and pixel.")
     ] = False,
@@ -171,7 +157,7 @@ def info(
 
     Exits with 2 if a finding would stop a run.
     """
-    given = keywords(locals())
+    given = keywords(context)
     with showing_progress(quiet) as progress:
         described = canopy.describe_inputs(**given, progress=progress)
     errors = [each["message"] for each in described["findings"] if each["grade"] == "error"]

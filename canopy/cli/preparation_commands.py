@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import canopy
 from canopy.cli import flags
@@ -13,6 +13,7 @@ from canopy.evaluation.accuracy_tables import Table
 
 
 def ground(
+    context: Context,
     points: Annotated[str, Argument(metavar="POINTS", help="One point cloud.")],
     out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The LAZ or LAS to write.")],
     ground: flags.Ground = None,
@@ -25,13 +26,14 @@ def ground(
     quiet: flags.Quiet = False,
 ) -> None:
     """Classify the ground: the same points in the same order, with class 2 for ground."""
-    given = keywords(locals())
+    given = keywords(context)
     with showing_progress(quiet) as progress:
         counts = canopy.write_ground(**given, progress=progress)
     print(f"{counts.ground:,} of {counts.points:,} points are ground. Wrote {out}.")
 
 
 def correct(
+    context: Context,
     images: Annotated[
         list[str],
         Argument(metavar="IMAGE...", help="One file a flight line: files, folders or globs."),
@@ -65,7 +67,7 @@ def correct(
 
     Without --crowns, the crowns are found by valley following.
     """
-    given = keywords(locals())
+    given = keywords(context)
     from canopy.correction.correct_images import PLOT_NAME, correct_images
 
     with showing_progress(quiet) as progress:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 import canopy
 from canopy.cli import flags
@@ -20,6 +20,7 @@ _ENDINGS = {
 
 
 def evaluate(
+    context: Context,
     predicted: Annotated[
         Path,
         Argument(help="An output folder, a file of crowns or treetops, or a classified LAS/LAZ."),
@@ -57,35 +58,21 @@ def evaluate(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Score trees, or ground labels, against a reference."""
-    scores = canopy.evaluate(**keywords(locals()))
+    scores = canopy.evaluate(**keywords(context))
     if json:
         print(accuracy_json(scores))
     else:
         print_tables(accuracy_tables(scores))
 
 
+@flags.with_inputs
 def calibrate(
+    context: Context,
     reference: flags.Reference,
     out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The TOML file to write.")],
     points: flags.Points = None,
-    chm: flags.Chms = None,
-    dsm: flags.Dsms = None,
-    dem: flags.Dems = None,
-    image: flags.Images = None,
     area: flags.Area = None,
-    method: flags.MethodName = None,
-    preset: flags.Preset = None,
-    config: flags.Config = None,
-    settings: flags.Changes = None,
-    resolution_m: flags.Resolution = None,
     min_height_m: flags.MinHeight = None,
-    ground: flags.Ground = None,
-    bands: flags.Bands = None,
-    crs: flags.Crs = None,
-    to_crs: flags.ToCrs = None,
-    z_unit: flags.ZUnit = None,
-    dem_z_unit: flags.DemZUnit = None,
-    pixel_size_m: flags.PixelSize = None,
     sweeps: Annotated[
         bool, Option("--sweeps", help="Also draw F1 against Chen's alpha and h, and against sigma.")
     ] = False,
@@ -94,7 +81,7 @@ def calibrate(
     quiet: flags.Quiet = False,
 ) -> None:
     """Find the method and settings that best match reference trees, for --config."""
-    given = keywords(locals())
+    given = keywords(context)
     with showing_progress(quiet) as progress:
         result = canopy.calibrate(**given, progress=progress)
     plots = f"{result.plots} plot{'s' * (result.plots != 1)}"
@@ -106,42 +93,28 @@ def calibrate(
         print("Nothing was gained on held-out trees, so the starting settings were kept.")
         print("`canopy train` teaches the detector from the same trees, and usually gains more.")
     print(f"Wrote {', '.join(map(str, result.files))}. Use it with --config {out}.")
-    of_inputs = {"--crs": crs, "--z-unit": z_unit, "--pixel-size": pixel_size_m}
-    if again := [flag for flag, value in of_inputs.items() if value is not None]:
+    of_inputs = {"--crs": "crs", "--z-unit": "z_unit", "--pixel-size": "pixel_size_m"}
+    if again := [flag for flag, name in of_inputs.items() if name in given]:
         print(f"It does not hold {' or '.join(again)}: give that again for the same data.")
 
 
+@flags.with_inputs
 def train(
+    context: Context,
     reference: flags.Reference,
     out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The ONNX file to write.")],
     points: flags.Points = None,
-    chm: flags.Chms = None,
-    dsm: flags.Dsms = None,
-    dem: flags.Dems = None,
-    image: flags.Images = None,
     area: flags.Area = None,
     model: flags.Model = None,
     minutes: Annotated[float, Option(metavar="N", help="The longest that it may take.")] = 8.0,
     seed: Annotated[int, Option(metavar="N", help="Decides the held-out trees and examples.")] = 0,
-    method: flags.MethodName = None,
-    preset: flags.Preset = None,
-    config: flags.Config = None,
-    settings: flags.Changes = None,
-    resolution_m: flags.Resolution = None,
     min_height_m: flags.MinHeight = None,
-    ground: flags.Ground = None,
-    bands: flags.Bands = None,
-    crs: flags.Crs = None,
-    to_crs: flags.ToCrs = None,
-    z_unit: flags.ZUnit = None,
-    dem_z_unit: flags.DemZUnit = None,
-    pixel_size_m: flags.PixelSize = None,
     workers: flags.Workers = None,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
     """Teach the detector your own forest from reference trees, for --model."""
-    given = keywords(locals())
+    given = keywords(context)
     with showing_progress(quiet) as progress:
         result = canopy.train(**given, progress=progress)
     print(f"Trained on {result.trees} trees for {result.steps} steps{_ENDINGS[result.ending]}.")
@@ -151,5 +124,6 @@ def train(
     if not result.improved:
         start = "the default" if model is None else model
         print(f"There was no gain, so the model maps as {start} does. More trees may help.")
-    same = " and the same settings" if preset or config or settings or resolution_m else ""
+    has_settings = given.keys() & {"preset", "config", "settings", "resolution_m"}
+    same = " and the same settings" if has_settings else ""
     print(f"Wrote {result.model} and {result.picture}. Map with --model {result.model}{same}.")

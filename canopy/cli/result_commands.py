@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option, Typer
+from typer import Argument, Context, Option, Typer
 
 import canopy
 from canopy.cli import flags
@@ -40,6 +40,7 @@ _PRINTED = {
 
 @species.command(epilog=species.info.epilog)
 def train(
+    context: Context,
     crowns: _Crowns,
     label: Annotated[str, Option(metavar="COLUMN", help="The column that names the species.")],
     image: _Images,
@@ -72,7 +73,7 @@ def train(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Fit a species model, and print its cross-validated confusion matrix."""
-    validation = canopy.train_species(**keywords(locals()))
+    validation = canopy.train_species(**keywords(context))
     if as_json:
         print(json.dumps(validation))
     else:
@@ -84,6 +85,7 @@ def train(
     epilog="Example: canopy species predict model.json --crowns out --image cir.tif -o named.gpkg"
 )
 def predict(
+    context: Context,
     model: Annotated[Path, Argument(help="A model written by `canopy species train`.")],
     crowns: _Crowns,
     image: _Images,
@@ -97,13 +99,14 @@ def predict(
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Add `species` and `species_probability` to crowns."""
-    named = canopy.predict_species(**keywords(locals()))
+    named = canopy.predict_species(**keywords(context))
     counts = named["species"].fillna("(no signature)").value_counts()
     rows = [[str(name), f"{count:,}"] for name, count in counts.items()]
     print_tables([Table(f"Wrote {len(named):,} crowns to {out}.", ["Species", "Crowns"], rows)])
 
 
 def stands(
+    context: Context,
     folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
     out: Annotated[
         Path | None,
@@ -165,7 +168,7 @@ def stands(
     quiet: flags.Quiet = False,
 ) -> None:
     """Map stem density, closure and gaps, and describe the trees stand by stand."""
-    given = keywords(locals())
+    given = keywords(context)
     from pandas import isna
 
     from canopy.stands.map_stands import LAYERS_NAME, map_stands

@@ -15,6 +15,10 @@ class InputError(CanopyError):
     """A file, value or setting cannot be used as given."""
 
 
+class UnfitWorkerError(InputError):
+    """A worker lacks this version of Canopy, or cannot see a file. The run itself is sound."""
+
+
 class FileInUseError(CanopyError, PermissionError):
     """A finished result cannot take the place of a file that another program holds open."""
 

@@ -18,7 +18,7 @@ _SNAP_CELLS = 1e-4
 
 
 @dataclass(frozen=True)
-class Frame:
+class CrsAndUnits:
     """A CRS as WKT, or None where unknown, and the size of its units on the ground."""
 
     wkt: str | None = field(default=None, repr=False)
@@ -68,16 +68,16 @@ class Grid:
     first_col: int
     rows: int
     cols: int
-    frame: Frame = Frame()
+    frame: CrsAndUnits = CrsAndUnits()
 
     @classmethod
-    def covering(cls, bounds: Bounds, cell_m: float, frame: Frame | None = None) -> "Grid":
+    def covering(cls, bounds: Bounds, cell_m: float, frame: CrsAndUnits | None = None) -> "Grid":
         """The smallest grid, of one cell or more, that covers the bounds."""
         first_col = math.floor(bounds.west / cell_m + _SNAP_CELLS)
         first_row = math.floor(-bounds.north / cell_m + _SNAP_CELLS)
         cols = math.ceil(bounds.east / cell_m - _SNAP_CELLS) - first_col
         rows = math.ceil(-bounds.south / cell_m - _SNAP_CELLS) - first_row
-        return cls(cell_m, first_row, first_col, max(rows, 1), max(cols, 1), frame or Frame())
+        return cls(cell_m, first_row, first_col, max(rows, 1), max(cols, 1), frame or CrsAndUnits())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -145,7 +145,7 @@ class Grid:
         return (rows >= 0) & (rows < self.rows) & (cols >= 0) & (cols < self.cols)
 
 
-def describe_bounds(bounds: Bounds | np.ndarray, frame: Frame) -> str:
+def describe_bounds(bounds: Bounds | np.ndarray, frame: CrsAndUnits) -> str:
     """For messages, in the frame's own coordinates."""
     west, south, east, north = np.asarray(bounds) / frame.metres_per_unit
     return f"x {west:.0f} to {east:.0f}, y {south:.0f} to {north:.0f}"

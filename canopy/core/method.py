@@ -16,7 +16,7 @@ from canopy.core.trees import Treetops
 Needs = Literal["chm", "image", "either", "both"]
 
 
-class Camera(NamedTuple):
+class ImageSource(NamedTuple):
     """An image's own pixel size, and a way to read it on any grid."""
 
     pixel_m: float
@@ -41,8 +41,7 @@ class Cover(Protocol):
 class Scene:
     """A CHM, an image or both on one grid, with what the user said about the trees in it.
 
-    Canopy makes one of each tile, for `Method.delineate`. The keyword-only parameters serve its own
-    methods, as does `remembered`, which keeps costly results that several of them need.
+    Canopy makes one of each tile, for `Method.delineate`.
 
     Parameters
     ----------
@@ -58,14 +57,6 @@ class Scene:
         The rows and columns of the user's own tops, which replace the method's markers.
     excluded
         True in cells that hold no tree.
-    camera
-        Gives the image in more detail.
-    survey
-        The grid that the scene was cut from.
-    tree_cover
-        Gives a scene's chance of tree canopy. It is costly, so ask only at need.
-    steps
-        Collects the grids that a method goes through.
 
     Examples
     --------
@@ -82,11 +73,12 @@ class Scene:
     treetops: Treetops | None = None
     excluded: np.ndarray | None = None
     _: KW_ONLY
-    camera: Camera | None = None
-    survey: Grid | None = None
-    tree_cover: Cover | None = None
-    steps: dict[str, Raster] | None = None
-    remembered: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    # The rest serves Canopy's own methods, and is no part of the public interface.
+    _image_source: ImageSource | None = None  # gives the image in more detail
+    _survey_grid: Grid | None = None  # the grid that the scene was cut from
+    _tree_cover: Cover | None = None  # costly, so ask only at need
+    _recorded: dict[str, Raster] | None = None  # the grids that a method has gone through
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def grid(self) -> Grid:
@@ -109,20 +101,20 @@ class Scene:
 
     def record(self, **steps: Raster | np.ndarray | Treetops) -> None:
         """Show a method's grids: numbers, true and false, or tops. Rasters may be coarser."""
-        if self.steps is None:
+        if self._recorded is None:
             return
         for name, step in steps.items():
             if isinstance(step, Treetops):
                 tops, step = step, np.zeros(self.grid.shape, np.bool_)
                 step[tops] = True
             raster = step if isinstance(step, Raster) else Raster(step, self.grid)
-            self.steps[name] = raster.nearest_on(self.grid)
+            self._recorded[name] = raster.nearest_on(self.grid)
 
-    def without_treetops(self) -> "Scene":
+    def _without_treetops(self) -> "Scene":
         return self._sharing("treetops", None)
 
-    def recording(self, steps: dict[str, Raster]) -> "Scene":
-        return self._sharing("steps", steps)
+    def _recording(self, steps: dict[str, Raster]) -> "Scene":
+        return self._sharing("_recorded", steps)
 
     def _sharing(self, name: str, value: object) -> "Scene":
         """Unlike `replace`, this keeps whatever has been worked out from the same layers."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class PointCloud:
     classification: np.ndarray
     is_last: np.ndarray
     withheld: np.ndarray
-    frame: Frame
+    frame: CrsAndUnits
     intensity: np.ndarray | None = None
     return_number: np.ndarray | None = None
     number_of_returns: np.ndarray | None = None

@@ -1,11 +1,12 @@
 """Trees as cells on a grid, and as rows of a table."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.core.raster import Raster
 
 
@@ -53,7 +54,13 @@ class TreeTable:
 
     columns: dict[str, np.ndarray]
     outlines: np.ndarray
-    frame: Frame
+    frame: CrsAndUnits
 
     def __len__(self) -> int:
         return len(self.outlines)
+
+
+def as_points(table: TreeTable) -> TreeTable:
+    """With a point at each tree's `x` and `y` in place of its outline."""
+    points = shapely.points(table.columns["x"], table.columns["y"])
+    return replace(table, outlines=shapely.to_wkb(points))

@@ -10,7 +10,7 @@ import shapely
 from rasterio.io import DatasetReader, DatasetWriter
 from rasterio.windows import Window, subdivide
 
-from canopy.coordinates.crs import convert_xy, writable_wkt
+from canopy.coordinates import convert_xy, writable_wkt
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.core.raster import Raster

@@ -83,7 +83,7 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
     has_branches = version == VERSION and "fused" in models
     maps = np.full((OUTPUT_LAYERS * (1 + 2 * has_branches), *grid.shape), np.nan, np.float32)
     is_by_image = np.zeros(grid.shape, np.bool_)
-    survey = Grid.covering((scene.survey or grid).bounds, grid.cell_m, grid.frame)
+    survey = Grid.covering((scene._survey_grid or grid).bounds, grid.cell_m, grid.frame)
     has_fixed_pieces = version == VERSION and list(models) == ["image"]
     names = dict.fromkeys(name for kind in models for name in INPUTS[kind])
     reach = max(OWN_REACH_CELLS[version][kind] for kind in models)
@@ -227,9 +227,11 @@ def _picture(scene: Scene, grid: Grid) -> Image:
     """The image on a grid. It is read again where the scene's own cells would blur it."""
     image = scene.image
     assert image is not None
-    if scene.camera is not None and image.grid.cell_m > max(grid.cell_m, scene.camera.pixel_m):
+    if scene._image_source is not None and image.grid.cell_m > max(
+        grid.cell_m, scene._image_source.pixel_m
+    ):
         near = grid.intersection(Grid.covering(image.grid.bounds, grid.cell_m)) or grid
-        return scene.camera.read(near).on(grid)
+        return scene._image_source.read(near).on(grid)
     near = Grid.covering(grid.bounds, image.grid.cell_m, grid.frame)
     image = image.on(grid if near.cell_m == grid.cell_m else near.padded(near.cell_m))
     return Image(rescaled(image.values, image.grid, grid), grid, image.bands)

@@ -162,9 +162,9 @@ class LearnedMethod(Method):
         models = {kind: shipped_model(kind, self.version) for kind in self.kinds[1:]}
         models = {self.kinds[0]: self.network(), **models}
         key = (*models.values(), preprocessing := self.preprocessing(scene))
-        if key not in scene.remembered:
-            scene.remembered[key] = crown_maps(scene, models, preprocessing)
-        return scene.remembered[key]
+        if key not in scene._cache:
+            scene._cache[key] = crown_maps(scene, models, preprocessing)
+        return scene._cache[key]
 
     def _detections(self, maps: CrownMaps) -> Detections:
         # Two like boxes whose centres are `spacing` radii apart share this much.
@@ -236,7 +236,7 @@ class Optical(LearnedMethod):
         return super().reach_m(cell_m) + self.mask.reach_m
 
     def preprocessing(self, scene: Scene) -> Preprocessing:
-        pixel_m = scene.grid.cell_m if scene.camera is None else scene.camera.pixel_m
+        pixel_m = scene.grid.cell_m if scene._image_source is None else scene._image_source.pixel_m
         return Preprocessing(
             self.scale_m or image_cell_m(pixel_m), tone=self.tone, flips=self.flips
         )

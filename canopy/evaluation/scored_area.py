@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 from canopy.core.errors import InputError, collecting_warnings, warn
-from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.core.tree_set import TreeSet, group_into_plots
 from canopy.io.raster.mosaic import open_chms
 from canopy.mapping.user_trees import Layer, labels_in, layer_of, name_of, read_layer, read_tree_set
@@ -89,7 +89,7 @@ class MappedTrees:
     """A map's trees, and the rectangles that were mapped if its run recorded them."""
 
     trees: TreeSet
-    frame: Frame
+    frame: CrsAndUnits
     path: Path
     land: np.ndarray | None
 
@@ -174,7 +174,7 @@ def _in_nodata(mapped: MappedTrees, reference: TreeSet) -> np.ndarray:
 
 
 def within_area(
-    area: Layer, reference: TreeSet, frame: Frame, path: Path
+    area: Layer, reference: TreeSet, frame: CrsAndUnits, path: Path
 ) -> tuple[TreeSet, np.ndarray]:
     """The reference trees inside the user's polygons, and those polygons."""
     plots = read_layer(area, frame, "area")[0].geometry.to_numpy()

@@ -1,12 +1,15 @@
 """Which tree each cell of canopy belongs to, and each return in three dimensions."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from canopy.core.grid import Grid
+from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
+from canopy.inventory.return_store import ReturnStore
 from canopy.kernels.regions import bordered, bordered_surface, interior, neighbour_steps
 from canopy.kernels.runtime import in_bands, kernel
 
@@ -22,6 +25,35 @@ _ABOVE_TOP_M = 0.5
 EXTENT_REACH_M = 5.0
 # Canopy under this share of a tree's height is undergrowth beside it.
 _LEAST_HEIGHT_SHARE = 1 / 3
+
+
+@dataclass(frozen=True)
+class NumberedTrees:
+    """A survey's trees and the data around them, each read by window.
+
+    `ids` gives the crowns, and `extents` also the canopy between them. `tops` gives a row of x, y,
+    height, radius, ID and score for each tree in reach. One that was not asked for has the ID 0.
+    """
+
+    min_height_m: float
+    chm: Callable[[Grid], Any]
+    dem: Callable[[Grid], Any]
+    allowed: Callable[[Grid], np.ndarray]
+    ids: Callable[[Grid], Raster]
+    extents: Callable[[Grid], Raster]
+    tops: Callable[[Bounds], np.ndarray]
+    has_understorey: bool
+    returns: ReturnStore | None
+
+    def owners(self, grid: Grid, x: np.ndarray, y: np.ndarray, height_m: np.ndarray) -> np.ndarray:
+        """The tree of each return on the grid."""
+        crowns = self.extents(grid).values.astype(np.int64)
+        if not self.has_understorey:
+            return crowns[grid.cells_at(x, y)]
+        crowns[~self.allowed(grid)] = NO_TREE_HERE
+        metres = Grid.covering(grid.bounds, 1.0)
+        known = KnownTrees.of(self.tops(grid.bounds), metres)
+        return owners_of(*from_corner(x, y, metres), height_m, crowns[grid.cells_at(x, y)], known)
 
 
 class KnownTrees(NamedTuple):

@@ -4,10 +4,16 @@ The name of an equation keeps its coefficients for good.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import shapely
 
+from canopy.core.grid import Bounds, Grid
+from canopy.core.trees import TreeTable
+from canopy.inventory.ownership import EXTENT_REACH_M, REACH_M, NumberedTrees
+from canopy.inventory.return_store import in_few_threads, split
 from canopy.kernels.runtime import kernel
 
 PERCENTILES = (25, 50, 75, 95)
@@ -15,6 +21,11 @@ _LEAST_RETURNS_FOR_BASE = 5
 # A crown ends above a stretch this long, as a share of the height, that holds this share of it.
 _GAP_SHARE, _LEAST_GAP_M, _STRAY_SHARE = 0.12, 1.0, 0.03
 _LEAST_VARIANCE_M2 = 0.06
+
+_CHM_WINDOW_CELLS = 1024
+_WIDEST_CROWN_M = 60.0
+_EDGE_PROBES = np.exp(2j * np.pi * np.arange(8) / 8)
+Columns = dict[str, np.ndarray]
 
 # The a, b, c and d of a * height_m**b * crown_diameter_m**c * dbh_cm**d.
 Coefficients = tuple[float, ...]
@@ -33,6 +44,139 @@ class TreeReturns(NamedTuple):
     y: np.ndarray
     height_m: np.ndarray
     intensity: np.ndarray
+
+
+def measured_layers(
+    trees: NumberedTrees, tile: Grid, crowns: TreeTable, hidden: np.ndarray, metrics: bool
+) -> dict[str, TreeTable]:
+    """The tile's crowns, and the understorey that has its tops in `hidden`, by layer."""
+    found = _by_windows(trees, tile, crowns, hidden, metrics)
+    areas_m2 = found.pop("crown_area_m2")[len(crowns) :]
+    layers = {"crowns": crowns}
+    if trees.has_understorey:
+        layers["understorey"] = _hidden_table(trees, tile, crowns, hidden, areas_m2)
+    for layer, table in layers.items() if metrics else ():
+        rows = slice(len(crowns)) if layer == "crowns" else slice(len(crowns), None)
+        stems = stem_metrics(table.columns["height_m"], table.columns["crown_diameter_m"])
+        columns = table.columns | stems | {name: values[rows] for name, values in found.items()}
+        layers[layer] = replace(table, columns=columns)
+    return layers
+
+
+def _by_windows(
+    trees: NumberedTrees, tile: Grid, crowns: TreeTable, hidden: np.ndarray, metrics: bool
+) -> Columns:
+    """Of the crowns, followed by the hidden trees."""
+    to_m = tile.frame.metres_per_unit
+    x, y = (np.r_[crowns.columns[axis] * to_m, hidden[:, i]] for i, axis in enumerate("xy"))
+    ids = np.r_[crowns.columns["tree_id"], hidden[:, 4].astype(np.int64)]
+    areas_m2 = np.r_[crowns.columns["crown_area_m2"], np.full(len(hidden), np.nan)]
+    boxes = shapely.bounds(shapely.from_wkb(crowns.outlines)) * to_m
+    windows = (trees.returns and trees.returns.windows(tile)) or split(
+        tile, _CHM_WINDOW_CELLS * tile.cell_m
+    )
+
+    def measure(window: Grid) -> tuple[np.ndarray, Columns]:
+        rows = np.flatnonzero(window.holds(*window.cells_at(x, y)))
+        reach = window.bounds.padded(REACH_M if trees.has_understorey else 0)
+        around = np.vstack([boxes[rows[rows < len(crowns)]], reach])
+        bounds = Bounds(*np.nanmin(around[:, :2], axis=0), *np.nanmax(around[:, 2:], axis=0))
+        # A smooth outline passes up to a cell inside its crown's cells.
+        bounds = bounds.padded(EXTENT_REACH_M + tile.cell_m)
+        grid = Grid.covering(bounds.padded(2), tile.cell_m, tile.frame)
+        if trees.returns is None:
+            return rows, _of_cells(trees, grid, ids[rows])
+        members = _members(trees, bounds, grid, ids[rows])
+        is_hidden = np.flatnonzero(rows[members.tree] >= len(crowns))
+        hidden_returns = TreeReturns(*(values[is_hidden] for values in members))
+        spreads_m2 = spread_areas_m2(hidden_returns, x[rows], y[rows])
+        own_m2 = np.where(rows < len(crowns), areas_m2[rows], spreads_m2)
+        columns = {"crown_area_m2": own_m2}
+        if metrics:
+            is_crown = rows < len(crowns)
+            columns |= _of_returns(trees, grid, members, ids[rows], is_crown, own_m2)
+        return rows, columns
+
+    found = {"crown_area_m2": areas_m2}
+    for rows, columns in in_few_threads(measure, windows):
+        for name, values in columns.items():
+            found.setdefault(name, np.zeros(len(ids), values.dtype))[rows] = values
+    return found
+
+
+def _of_returns(
+    trees: NumberedTrees,
+    grid: Grid,
+    members: TreeReturns,
+    ids: np.ndarray,
+    is_crown: np.ndarray,
+    areas_m2: np.ndarray,
+) -> Columns:
+    is_between = trees.ids(grid).values == 0
+    tree = _rows_of(trees.extents(grid).values[is_between], ids)
+    added_m2 = np.bincount(tree[tree >= 0], minlength=len(ids)) * grid.cell_m**2
+    # Between crowns, small trees and neighbours' limbs fill the gap that marks a crown's base.
+    blurs_base = is_crown[members.tree] & is_between[grid.cells_at(members.x, members.y)]
+    return return_metrics(members, areas_m2 + added_m2, for_base=~blurs_base)
+
+
+def _of_cells(trees: NumberedTrees, grid: Grid, ids: np.ndarray) -> Columns:
+    tree, chm = _rows_of(trees.extents(grid).values, ids), trees.chm(grid)
+    kept = (tree >= 0) & (chm.values >= trees.min_height_m)
+    return height_percentiles(tree[kept], chm.values[kept], len(ids))
+
+
+def _members(trees: NumberedTrees, bounds: Bounds, grid: Grid, ids: np.ndarray) -> TreeReturns:
+    assert trees.returns is not None
+    near = trees.returns.read(bounds)
+    lit = np.flatnonzero(near.height_m)
+    x, y, height_m = *near.xy(lit), near.height_m[lit]
+    tree = _rows_of(trees.owners(grid, x, y, height_m), ids)
+    own = tree >= 0
+    return TreeReturns(tree[own], x[own], y[own], height_m[own], near.intensity[lit[own]])
+
+
+def _hidden_table(
+    trees: NumberedTrees,
+    tile: Grid,
+    crowns: TreeTable,
+    hidden: np.ndarray,
+    areas_m2: np.ndarray,
+) -> TreeTable:
+    """With every column of the crowns, empty where it is of an outline or of the method."""
+    x, y, height_m, _, ids, score = hidden.T
+    grid, frame = tile.padded(2 * REACH_M), tile.frame
+    cells, radii_m = grid.cells_at(x, y), np.sqrt(areas_m2 / np.pi)
+    rims = (x + 1j * y)[:, None] + radii_m[:, None] * _EDGE_PROBES
+    rims_m = trees.chm(grid).values[grid.cells_at(rims.real, rims.imag)]
+    ground_m = trees.dem(grid).values[cells].astype(np.float64)
+    overhead = trees.ids(grid).values[cells].astype(np.int64)
+    owners = trees.tops(grid.bounds.padded(_WIDEST_CROWN_M))
+    owners = owners[np.argsort(owners[:, 4])]
+    overhead_m = np.append(owners[:, 2], 0)[_rows_of(overhead, owners[:, 4])]
+    columns = {
+        name: np.full(len(x), np.nan if like.dtype.kind == "f" else like.dtype.type())
+        for name, like in crowns.columns.items()
+    }
+    columns |= {
+        "tree_id": ids.astype(np.int64),
+        "x": x / frame.metres_per_unit,
+        "y": y / frame.metres_per_unit,
+        "height_m": height_m,
+        "ground_elevation": ground_m / frame.metres_per_z_unit,
+        "crown_area_m2": areas_m2,
+        "crown_diameter_m": 2 * radii_m,
+        "on_edge": np.isnan(rims_m).any(axis=1),
+        "score": score,
+        "under_tree_id": np.where(overhead_m > height_m, overhead, 0),
+    }
+    return TreeTable(columns, np.full(len(x), b"", object), frame)
+
+
+def _rows_of(labels: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """The place of each label among the rising IDs, or -1."""
+    rows = np.searchsorted(ids, labels)
+    return np.where(np.append(ids, -1)[rows] == labels, rows, -1)
 
 
 def height_percentiles(tree: np.ndarray, height_m: np.ndarray, count: int) -> dict[str, np.ndarray]:

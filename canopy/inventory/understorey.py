@@ -1,6 +1,7 @@
 """Understorey tops: candidate returns, their features, and the classifiers that score them."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
@@ -9,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from canopy.core.errors import warn
+from canopy.core.grid import Grid
 from canopy.core.raster import Raster
-from canopy.inventory.ownership import REACH_M, KnownTrees
-from canopy.inventory.return_store import ReturnColumns
+from canopy.inventory.ownership import REACH_M, KnownTrees, NumberedTrees
+from canopy.inventory.return_store import ReturnColumns, in_few_threads
 from canopy.kernels.runtime import in_bands, kernel
 
 # A top has no return in a cylinder of this radius and height over it.
@@ -42,6 +45,70 @@ _OPEN_BELOW_M, _LEAST_OPEN_SHARE = 2.0, 1 / 3
 _LEAST_SHARE_OF_HIGHEST = 0.6
 # A top further from every crown may be a tree that the crowns missed.
 _MOST_RADII_AWAY = 1.25
+
+_LEAST_CANOPY_M = 8.0
+_LEAST_DEEP_PULSES_PER_M2 = 1.0
+
+
+def understorey_tops(trees: NumberedTrees, tile: Grid) -> tuple[np.ndarray, Counter[str]]:
+    """Rows like those of `trees.tops`, with no ID yet, and counts of how deep the pulses went."""
+    returns, searched = trees.returns, tile.padded(RIVAL_REACH_M)
+    assert returns is not None
+    known = trees.tops(searched.bounds)
+
+    def search(window: Grid) -> tuple[np.ndarray, Counter[str]]:
+        columns = returns.read(window.bounds.padded(FEATURE_REACH_M))
+        own = window.intersection(tile)
+        seen = _penetration(trees, own, columns) if own else Counter[str]()
+        return _likely_tops(trees, window, columns, known), seen
+
+    likely, seen = zip(*in_few_threads(search, returns.windows(searched)), strict=True)
+    tops = np.vstack(likely)
+    tops = tops[suppress_non_maxima(tops)]
+    x, y, height_m, score = tops[tile.holds(*tile.cells_at(*tops.T[:2]))].T
+    rows = np.column_stack([x, y, height_m, likely_radius_m(height_m), np.zeros(len(x)), score])
+    return rows, sum(seen, Counter[str]())
+
+
+def _likely_tops(
+    trees: NumberedTrees, window: Grid, columns: ReturnColumns, known: np.ndarray
+) -> np.ndarray:
+    """Rows of x, y, height and score."""
+    tops = candidate_tops(columns, trees.min_height_m)
+    rows, cols = window.cells_at(*columns.xy(tops))
+    inside = window.holds(rows, cols)
+    tops = tops[inside][trees.allowed(window)[rows[inside], cols[inside]]]
+    features = top_features(tops, columns, KnownTrees.of(known, columns.grid))
+    scores = shipped_scorer().scores(features)
+    found = np.column_stack([*columns.xy(tops), columns.height_m[tops], scores])
+    is_likely = scores >= LEAST_SCORE
+    found, chm = found[is_likely], trees.chm(window.padded(OPEN_REACH_M))
+    return found[~are_limbs(found[:, 0], found[:, 1], features[is_likely], chm)]
+
+
+def _penetration(trees: NumberedTrees, window: Grid, columns: ReturnColumns) -> Counter[str]:
+    """The cells of tall canopy, and the pulses that end in its lower half."""
+    chm = trees.chm(window).values
+    half_m = np.where(chm >= _LEAST_CANOPY_M, chm / 2, 0)
+    last = np.flatnonzero(columns.is_last & (columns.height_m < half_m.max()))
+    rows, cols = window.cells_at(*columns.xy(last))
+    inside = window.holds(rows, cols)
+    is_deep = columns.height_m[last[inside]] < half_m[rows[inside], cols[inside]]
+    return Counter(canopy_cells=int((half_m > 0).sum()), deep_pulses=int(is_deep.sum()))
+
+
+def deep_pulses_per_m2(seen: Counter[str], cell_m: float) -> float | None:
+    if not seen["canopy_cells"]:
+        return None
+    per_m2 = seen["deep_pulses"] / (seen["canopy_cells"] * cell_m**2)
+    if per_m2 < _LEAST_DEEP_PULSES_PER_M2:
+        warn(
+            f"The cloud is too sparse to show the understorey: {per_m2:.2f} pulses a square metre "
+            f"reach the lower half of the canopy, and {_LEAST_DEEP_PULSES_PER_M2:g} is needed. "
+            "Many trees under others are missed, and those found are less sure. "
+            "Use denser lidar with all its returns."
+        )
+    return round(per_m2, 3)
 
 
 def candidate_tops(returns: ReturnColumns, low_m: float) -> np.ndarray:

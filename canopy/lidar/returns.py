@@ -19,7 +19,7 @@ import numpy as np
 import shapely
 
 from canopy.core.errors import InputError
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.points import PointCloud
 from canopy.core.raster import Raster
 from canopy.kernels.gridding import (
@@ -71,7 +71,7 @@ class ReturnGridder:
         self.counts: Counter[str] = Counter()
         self._cells_m = layer_cells_m(resolution_m)
         self._stores = self._empty_stores()
-        self._frame = Frame()
+        self._frame = CrsAndUnits()
         self._ground_classes = sorted(set(options.ground_classes))
         self._uses_ground = options.ground != "filter"
         self._keeps_voxels = options.cleans

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from geopandas import GeoDataFrame, points_from_xy
 
-from canopy.coordinates.crs import writable_wkt
+from canopy.coordinates import writable_wkt
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Method, Needs, Scene
@@ -179,6 +179,7 @@ def find_crowns(
     settings = load_settings(None, request.changes, method, **has)
     settings = settings.with_method(settings.method.pinned())
     height_modelling, *steps = steps_of(settings)
+    assert isinstance(height_modelling, HeightModelling)
     if isinstance(heights, PointCloud):
         if dem is not None:
             raise InputError("dem goes with a CHM. For a cloud over your own DEM, use map_trees.")
@@ -319,7 +320,7 @@ def _layer(chm: Raster | None, image: Image | None) -> Raster | Image:
 
 def _cropped(scene: Scene, window: Grid, whole: Grid) -> Scene:
     if window == whole:
-        return scene.without_treetops()
+        return scene._without_treetops()
     rows, cols = window.slices_in(whole)
     image = scene.image and Image(scene.image.values[:, rows, cols], window, scene.image.bands)
     mask = None if scene.mask is None else scene.mask[rows, cols]

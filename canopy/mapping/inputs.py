@@ -1,22 +1,24 @@
-"""Open everything that a job was given, in one frame: its sources, masks and treetops."""
+"""A job: a request with its settings loaded, and its sources, masks and treetops opened."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
+from itertools import chain
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import shapely
 
-from canopy.coordinates.crs import in_degrees
-from canopy.coordinates.map_frame import SurveyPlace, wanted_frame
-from canopy.core.errors import InputError
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.coordinates import SurveyCrs, in_degrees, map_frame, wanted_frame
+from canopy.core.errors import InputError, warn
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
+from canopy.core.options import flattened
+from canopy.files.locations import archive_of
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.points import PointSurvey, open_points
-from canopy.io.raster.access import data_file, open_checked
+from canopy.io.raster.access import RASTER_SUFFIXES, data_file, open_checked
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
 from canopy.io.raster.mosaic import (
     ChmMosaic,
@@ -31,12 +33,24 @@ from canopy.io.raster.mosaic import (
 )
 from canopy.io.raster.resample import highest, polygon_labels
 from canopy.kernels.runtime import in_threads
+from canopy.lidar.lidar_options import LidarOptions
 from canopy.mapping.request import Paths, Request
-from canopy.mapping.settings import SurveyOptions
+from canopy.mapping.settings import (
+    Settings,
+    SurveyOptions,
+    class_name,
+    code_digest,
+    is_users_own,
+    load_settings,
+)
+from canopy.survey.workspace import Identity
 
 _VECTOR_SUFFIXES = frozenset(
     {".gpkg", ".shp", ".geojson", ".json", ".parquet", ".fgb", ".kml", ".gdb", ".zip", ".csv"}
 )
+
+_FLAGS = {"min_height_m": "--min-height", "z_unit": "--z-unit", "bands": "--bands"}
+_FLAGS |= {"lidar.ground": "--ground", "pixel_size_m": "--pixel-size"}
 
 # In the order in which they give a survey its frame.
 RASTER_KINDS = ("chm", "dsm", "image", "dem")
@@ -46,7 +60,7 @@ class Mask(Protocol):
     def read(self, grid: Grid) -> np.ndarray:
         """True in the cells that the mask covers."""
 
-    def rectangles(self, frame: Frame) -> list[Bounds]:
+    def rectangles(self, frame: CrsAndUnits) -> list[Bounds]:
         """One around each polygon, so that the land between scattered ones can be passed over."""
 
 
@@ -55,17 +69,17 @@ class _Polygons:
     """Covers the cells whose centres lie inside. The file is read once for each frame."""
 
     path: Path
-    beside: SurveyPlace | None = None
-    _indexes: dict[Frame | None, Any] = field(default_factory=dict, repr=False, compare=False)
+    beside: SurveyCrs | None = None
+    _indexes: dict[CrsAndUnits | None, Any] = field(default_factory=dict, repr=False, compare=False)
 
     def read(self, grid: Grid) -> np.ndarray:
         index = self.index(grid.frame)
         return polygon_labels(index.geometries[index.query(shapely.box(*grid.bounds))], grid) > 0
 
-    def rectangles(self, frame: Frame) -> list[Bounds]:
+    def rectangles(self, frame: CrsAndUnits) -> list[Bounds]:
         return [Bounds(*polygon.bounds) for polygon in self.index(frame).geometries]
 
-    def index(self, frame: Frame | None) -> Any:
+    def index(self, frame: CrsAndUnits | None) -> Any:
         from canopy.io.vector.features import read_vector
 
         if frame not in self._indexes:
@@ -90,11 +104,11 @@ class _Pixels:
             covered[piece.grid.slices_in(grid)] = piece.values[0] > 0
         return covered
 
-    def rectangles(self, frame: Frame) -> list[Bounds]:
+    def rectangles(self, frame: CrsAndUnits) -> list[Bounds]:
         return [self.file.bounds(frame, part) for part in self.file.parts]
 
 
-def open_mask(path: PathLike, beside: SurveyPlace | None = None) -> Mask:
+def open_mask(path: PathLike, beside: SurveyCrs | None = None) -> Mask:
     """Open and check a mask. The vector libraries load only now, as most runs have none."""
     path = Path(path)
     if path.suffix.lower().partition(":")[0] in _VECTOR_SUFFIXES:
@@ -108,7 +122,7 @@ def open_mask(path: PathLike, beside: SurveyPlace | None = None) -> Mask:
     return _Pixels(inspect_raster(path, _assumed_crs(path, beside)))
 
 
-def _assumed_crs(path: Path, beside: SurveyPlace | None) -> str | None:
+def _assumed_crs(path: Path, beside: SurveyCrs | None) -> str | None:
     if beside is None or not beside.is_reprojected:
         return None
     with open_checked(path) as dataset:
@@ -128,11 +142,11 @@ class Sources:
     terrain: TerrainMosaic | None = None
 
     @property
-    def frame(self) -> Frame:
+    def frame(self) -> CrsAndUnits:
         return next(source.frame for source in (self.points, self.chms, self.images) if source)
 
     @cached_property
-    def place(self) -> SurveyPlace:
+    def place(self) -> SurveyCrs:
         """From the layer that gives the survey its frame."""
         if self.points is not None:
             frames = Counter(source.own_frame for source in self.points.sources)
@@ -142,13 +156,13 @@ class Sources:
             mosaic = self.chms or self.images
             assert mosaic is not None
             own, extents = mosaic.own_frame, mosaic.footprints()
-        return SurveyPlace(own, self.frame, reduce(Bounds.union, extents) if extents else None)
+        return SurveyCrs(own, self.frame, reduce(Bounds.union, extents) if extents else None)
 
     @property
     def is_fused(self) -> bool:
         return self.images is not None and (self.points or self.chms) is not None
 
-    def in_frame(self, frame: Frame) -> "Sources":
+    def in_frame(self, frame: CrsAndUnits) -> "Sources":
         chms, images = self.chms, self.images
         return replace(
             self,
@@ -249,7 +263,7 @@ class Guidance:
         return reduce(Bounds.union, self.rectangles) if self.rectangles else None
 
 
-def open_guidance(request: Request, place: SurveyPlace) -> Guidance:
+def open_guidance(request: Request, place: SurveyCrs) -> Guidance:
     """`bounds` and `area` become rectangles, in metres, that cover the part asked for."""
     frame, masks = place.frame, (request.mask, request.exclude, request.area)
     trees, no_trees, wanted = (None if path is None else open_mask(path, place) for path in masks)
@@ -263,7 +277,7 @@ def open_guidance(request: Request, place: SurveyPlace) -> Guidance:
     return Guidance(trees, no_trees, wanted, tuple(part), *tops)
 
 
-def _rectangle(edges: Sequence[float], frame: Frame) -> Bounds:
+def _rectangle(edges: Sequence[float], frame: CrsAndUnits) -> Bounds:
     is_whole = len(edges) == 4 and np.isfinite(edges).all()
     if not (is_whole and edges[0] < edges[2] and edges[1] < edges[3]):
         raise InputError(
@@ -273,7 +287,7 @@ def _rectangle(edges: Sequence[float], frame: Frame) -> Bounds:
     return Bounds(*(edge * frame.metres_per_unit for edge in edges))
 
 
-def _read_treetops(path: Path, place: SurveyPlace) -> tuple[np.ndarray, np.ndarray]:
+def _read_treetops(path: Path, place: SurveyCrs) -> tuple[np.ndarray, np.ndarray]:
     from canopy.io.vector.features import in_metres, read_as_stored
 
     file, layer = split_layer(path)
@@ -285,3 +299,100 @@ def _read_treetops(path: Path, place: SurveyPlace) -> tuple[np.ndarray, np.ndarr
     if not (tops.geom_type == "Point").all():
         raise InputError(f"{path} is not a list of points. Give one point a tree for --treetops.")
     return np.column_stack([tops.geometry.x, tops.geometry.y]), tops["row"].to_numpy()
+
+
+def warn_of_idle_settings(request: Request, settings: Settings) -> None:
+    has_heights, has_image = request.has["has_heights"], request.has["has_image"]
+    has_chm = request.chm is not None or request.dsm is not None
+    # By the start of a setting's name: whether it acts, and when it does not.
+    conditions = {
+        "min_height_m": (has_heights, "without heights"),
+        "z_unit": (has_heights, "without heights"),
+        "bands": (has_image, "without --image"),
+        "pixel_size_m": (has_chm or has_image or request.dem is not None, "without a raster"),
+        "nodata_is_ground": (request.chm is not None, "without --chm"),
+        "lidar.": (request.points is not None, "without a point cloud"),
+        "lidar.ground": (request.dem is None, "with --dem"),
+    }
+    plain = {"method": settings.method.name, "preset": settings.preset}
+    usual = load_settings(None, plain, request.method, **request.has).survey.to_mapping()
+    usual = flattened(usual | {"lidar": LidarOptions().to_mapping()})
+    for name, value in flattened(settings.survey.to_mapping()).items():
+        idle = (
+            why for start, (acts, why) in conditions.items() if name.startswith(start) and not acts
+        )
+        if name == "lidar.max_file_offset_m" and has_chm:
+            continue  # Overlapping rasters are held to it too.
+        if value != usual[name] and (why := next(idle, None)):
+            warn(f"{_FLAGS.get(name, name)} is {value}, but does nothing {why}.")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A request, with its inputs opened and its settings loaded."""
+
+    request: Request
+    sources: Sources
+    guidance: Guidance
+    settings: Settings
+
+    @classmethod
+    def open(cls, request: Request) -> Self:
+        settings = request.load_settings()
+        warn_of_idle_settings(request, settings)
+        if settings.method.lidar and request.points is None:
+            raise InputError(
+                f"The method '{settings.method.name}' makes its own ground and CHM, so it needs a "
+                "point cloud. For a CHM, give --method chen."
+            )
+        settings = settings.with_method(settings.method.pinned())
+        sources = open_sources(request, settings.survey)
+        guidance = open_guidance(request, sources.place)
+        # A part of a very wide survey may lie where a unit has another length than at its centre.
+        if (
+            guidance.bounds
+            and (near := map_frame(sources.frame, [guidance.bounds])) != sources.frame
+        ):
+            sources = sources.in_frame(near)
+            guidance = open_guidance(request, sources.place)
+        if request.training is not None:
+            from canopy.mapping.trained_mask import with_trained_mask
+
+            settings = with_trained_mask(settings, sources, Path(request.training))
+        return cls(request, sources, guidance, settings)
+
+    @property
+    def inputs(self) -> dict[str, list[Path]]:
+        return self.sources.paths | {name: [path] for name, path in self.request.files.items()}
+
+    @property
+    def input_paths(self) -> list[Path]:
+        """Every file that was named, even those that could not be read."""
+        return [*chain.from_iterable(self.inputs.values()), *self.sources.unreadable]
+
+    @property
+    def read_by_workers(self) -> list[Path]:
+        """The rest travels with the tasks."""
+        model = getattr(self.settings.method, "model", None)
+        masks = (self.request.files.get(name) for name in ("mask", "exclude", "area"))
+        named = [
+            *chain.from_iterable(self.sources.paths.values()),
+            *(m.absolute() for m in masks if m and m.suffix.lower() in RASTER_SUFFIXES),
+            *([Path(model)] if model else []),
+        ]
+        return [archive_of(path) or path for path in named]
+
+    @property
+    def identity(self) -> Identity:
+        return self.identity_with(self.settings.to_mapping())
+
+    def identity_with(self, settings: dict[str, Any]) -> Identity:
+        request = self.request
+        asked: dict[str, Any] = {"bounds": self.guidance.bounds, "formats": request.export_formats}
+        asked |= {"write_points": False} | request.switches  # Version 1 names it even when off.
+        asked |= request.choices
+        if is_users_own(method := self.settings.method):
+            asked |= {"method's class": class_name(method), "method's code": code_digest(method)}
+        asked |= {f"{name} file": str(path.resolve()) for name, path in request.files.items()}
+        paths = chain.from_iterable(self.inputs.values())
+        return Identity.of(settings | asked, paths, self.sources.unreadable)

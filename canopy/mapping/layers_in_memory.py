@@ -11,17 +11,18 @@ import shapely
 from geopandas import GeoDataFrame
 from numpy.typing import ArrayLike
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
     frame_of,
     in_degrees,
     known_unit_m,
     looks_like_degrees,
+    map_frame,
     same_place,
+    warn_if_reprojected,
     writable_wkt,
 )
-from canopy.coordinates.map_frame import announce, map_frame
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.data_arrays import has_map_coordinates, placed_array
@@ -108,10 +109,10 @@ def raster_from_array(
     return Raster(array.astype(np.float32).filled(np.nan), grid)
 
 
-def _frame_of_array(crs: Any, where: Bounds, cell_size: float) -> Frame:
+def _frame_of_array(crs: Any, where: Bounds, cell_size: float) -> CrsAndUnits:
     """The frame that a file of the same place would be mapped in."""
     name = Path("The array")
-    own = Frame() if crs is None else frame_of(crs, source=name, z_unit="m")
+    own = CrsAndUnits() if crs is None else frame_of(crs, source=name, z_unit="m")
     if in_degrees(own) or (cell_size < _FINEST_CELL and looks_like_degrees(where)):
         raise InputError(
             f"The array {'is' if in_degrees(own) else 'seems to be'} in degrees, so its cells are "
@@ -119,7 +120,7 @@ def _frame_of_array(crs: Any, where: Bounds, cell_size: float) -> Frame:
             "save it as a GeoTIFF with its CRS and open that with read_chm, which does so."
         )
     frame = map_frame(own, [where.scaled(own.metres_per_unit)])
-    announce(name, own, frame)
+    warn_if_reprojected(name, own, frame)
     return frame
 
 

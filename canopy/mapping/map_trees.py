@@ -1,34 +1,59 @@
-"""The whole job in one call: from lidar, imagery or both to a folder of trees."""
+"""The driver for surveys: it runs the steps on tiles, in stages that each leave checkpoints."""
 
-import shutil
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
-from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.core.method import Method
-from canopy.core.options import flattened
+import numpy as np
+
+from canopy.core.errors import deferred_warnings, warn
+from canopy.core.grid import Grid
+from canopy.core.method import Method, Scene
 from canopy.core.raster import Image, Raster
+from canopy.core.trees import Crowns
+from canopy.drawing import draw_curve
 from canopy.files.paths import PathLike
-from canopy.io.points import PointInput
+from canopy.io.points import PointInput, PointSource, PointSurvey
+from canopy.kernels.regions import zonal_max
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.job import Job
-from canopy.mapping.pipeline import run_pipeline
+from canopy.mapping.inputs import Guidance, Job
+from canopy.mapping.measure_trees import measure, surveyed
+from canopy.mapping.output_folder import at_risk, is_finished, left_over, publish, saving_inputs
 from canopy.mapping.request import Paths, Request
-from canopy.mapping.saved_inputs import saved_inputs
-from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run, write_run
+from canopy.mapping.settings import Settings, class_name, describe_method, is_users_own
+from canopy.mapping.stages.label_points import copy_names, write_tree_points
+from canopy.mapping.stages.model_heights import READING_SHARES
+from canopy.mapping.stages.prepare_survey import (
+    PART_MARGIN_M,
+    Part,
+    Scenes,
+    Survey,
+    cells_of_tops,
+    prepare_survey,
+)
+from canopy.mapping.stages.read_returns import files_meeting
+from canopy.mapping.stages.stitch_crowns import (
+    CROWN_HEIGHT,
+    UNWANTED,
+    Claims,
+    assign_canopy,
+    save_table,
+    stitch,
+)
+from canopy.mapping.stages.write_results import Results, save_steps, saved_steps, write_results
+from canopy.mapping.steps import Delineation, Patch, steps_in
+from canopy.results.folder import RUN_RECORD, write_run
 from canopy.results.tree_map import TreeMap
-from canopy.survey.staged_run import Progress, Run
-from canopy.survey.worker_pool import Pool
+from canopy.survey.staged_run import Pool, Progress, Run
+from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
+from canopy.survey.tiling import Footprint, joined, require_tiles_fit
 from canopy.survey.workspace import (
+    READING,
     WORK_FOLDER,
-    Identity,
-    changed_setting,
     finish_last_steps,
-    has_unfinished_run,
-    swap,
     workspace,
 )
 
@@ -42,58 +67,6 @@ if TYPE_CHECKING:
     AnyRaster: TypeAlias = PathLike | Raster | Image | DataArray
     Rasters: TypeAlias = AnyRaster | Paths | Sequence[AnyRaster]
     Table: TypeAlias = PathLike | DataFrame | GeoSeries | Geometry
-
-_ALWAYS = (RUN_RECORD, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
-_TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
-# Left by programs that opened a result, and wrong for the file that replaces it.
-_SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml", ".ovr")
-_MADE_FROM_RESULTS = ("report.html", "accuracy.json", "species.gpkg", "stands.gpkg")
-
-
-def at_risk(out: Path, request: Request) -> list[Path]:
-    """What a run may write in the folder, and the earlier results that it would take away."""
-    suffixes = list(request.export_formats)
-    suffixes += ["shx", "dbf", "prj", "cpg"] if "shp" in suffixes else []
-    suffixes += ["parquet"] if request.tiled else []
-    names = [*_ALWAYS, *(f"{layer}.{suffix}" for layer in LAYERS for suffix in suffixes)]
-    names += ["scale_curve.png", *(_TILED if request.tiled else ())]
-    names += ["side_view.png"] if request.understorey else []
-    names += ["points.laz", "points"] if request.write_points else []
-    names += ["steps"] if request.write_steps else []
-    return [out / name for name in (*names, *_earlier(out))]
-
-
-def left_over(out: Path) -> dict[str, int]:
-    """What was made from the folder's results, each with the time by which to know it again."""
-    paths = [out / name for name in _MADE_FROM_RESULTS]
-    return {path.name: path.stat().st_mtime_ns for path in paths if path.exists()}
-
-
-def publish(drafts: Path, out: Path) -> None:
-    """Swap finished drafts in by renames alone, which need no free space, or put all back."""
-    new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == RUN_RECORD)
-    old = dict.fromkeys([RUN_RECORD, *_earlier(out), *new])
-    out, aside = out.absolute(), drafts.with_name("replaced")
-    shutil.rmtree(aside, ignore_errors=True)
-    aside.mkdir()
-    names = [name for name in old if (out / name).exists()]
-    # Even those that are not there yet, since a GIS writes some as it closes the file.
-    names += [name + sidecar for name in old for sidecar in _SIDECARS]
-    moves = [(out / name, aside / name) for name in names]
-    moves += [(drafts / name, out / name) for name in new]
-    swap(drafts.parent, moves)
-    if stale := left_over(out):
-        warn(f"{out} still holds {', '.join(stale)} from earlier results. Make them again.")
-
-
-def _earlier(out: Path) -> list[str]:
-    """The files of the run that the folder holds, if it holds one."""
-    try:
-        names = read_run(out).get("files", [])
-    except InputError:  # Without its record, what is left could pass for the next run's.
-        names = [*_ALWAYS] if (out / RUN_RECORD).exists() else []
-        names += [*_TILED, *(f"{layer}.parquet" for layer in LAYERS)] if is_tiled(out) else []
-    return [name for name in names if name == Path(name).name and name.strip(".")]
 
 
 def map_trees(
@@ -244,8 +217,49 @@ def map_trees(
     >>> result = canopy.map_trees("sample_data/savanna.laz", out="savanna")
     >>> tall = result.crowns.query("height_m > 10")
     """
-    with saved_inputs(dict(locals()), Path(out)) as arguments, deferred_warnings() as messages:
-        request = Request.of(arguments, but=["out"])
+    with saving_inputs(Path(out)) as as_file, deferred_warnings() as messages:
+        request = Request(
+            points=points,
+            chm=as_file("chm", chm),
+            dsm=as_file("dsm", dsm),
+            dem=as_file("dem", dem),
+            image=as_file("image", image),
+            method=method,
+            preset=preset,
+            config=config,
+            settings=settings,
+            resolution_m=resolution_m,
+            min_height_m=min_height_m,
+            ground=ground,
+            bands=bands,
+            crs=crs,
+            to_crs=to_crs,
+            z_unit=z_unit,
+            dem_z_unit=dem_z_unit,
+            pixel_size_m=pixel_size_m,
+            tile_size_m=tile_size_m,
+            crown_sizes=as_file("crown_sizes", crown_sizes),
+            training=as_file("training", training),
+            model=model,
+            fast=fast,
+            treetops=as_file("treetops", treetops),
+            mask=as_file("mask", mask),
+            exclude=as_file("exclude", exclude),
+            area=as_file("area", area),
+            bounds=bounds,
+            formats=formats,
+            tiled=tiled,
+            write_points=write_points,
+            write_steps=write_steps,
+            understorey=understorey,
+            metrics=metrics,
+            workers=workers,
+            scheduler=scheduler,
+            resume=resume,
+            overwrite=overwrite,
+            skip_bad=skip_bad,
+            progress=progress,
+        )
         request.require_mappable()
         job = Job.open(request if scheduler is None else request.anchored())
         _run_into(Path(out), job, messages)
@@ -256,9 +270,9 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
     start, request, identity = time.perf_counter(), job.request, job.identity
     folder = out.absolute() / WORK_FOLDER
     pool = Pool(folder, request.workers, request.scheduler, job.read_by_workers)
-    run = Run(folder, pool, job.shares, request.progress)
+    run = Run(folder, pool, _shares(request), request.progress)
     finish_last_steps(out)
-    if request.resume and _is_finished(out, job, identity):
+    if request.resume and is_finished(out, job, identity):
         return
     check_overwrite([folder], job.input_paths, overwrite=True)
     check_overwrite(at_risk(out, request), job.input_paths, request.overwrite)
@@ -289,29 +303,222 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
         publish(run.results, out)
 
 
-def _is_finished(out: Path, job: Job, identity: Identity) -> bool:
-    if not (out / RUN_RECORD).exists() or has_unfinished_run(out):
-        return False
-    record = read_run(out)
-    if record.get("identity") == identity.digest:
-        return True
-    then = job.identity_with(record.get("settings", {}))
-    # An earlier Canopy had fewer settings, and the first had other defaults too.
-    is_first_release = "in_tasks_s" not in record
-    before, now = flattened(then.settings), flattened(identity.settings)
-    declared = fields(job.settings.method)
-    usual = {f"method.{f.name}": "auto" if f.default is None else f.default for f in declared}
-    if record.get("identity") == then.digest and (
-        not changed_setting(then.settings, identity.settings, is_retuned=True)
-        if is_first_release
-        else before.items() <= now.items() <= (usual | before).items()
-    ):
+def _shares(request: Request) -> dict[str, float]:
+    """The rough part of the run time that each stage takes."""
+    has_points, measures = request.points is not None, request.metrics or request.understorey
+    return {name: share * has_points for name, share in READING_SHARES.items()} | {
+        "heights": 4.0 * has_points,
+        "sample": 0.5,
+        "crowns": 4.0,
+        "stitch": 0.5,
+        "assign": 0.5 * request.needs_whole_trees,
+        "gather": 10.0 * (measures and has_points),
+        "understorey": 5.0 * request.understorey,
+        "measure": 3.0 * measures,
+        "points": 20.0 * request.write_points,
+        "write": 2.0,
+    }
+
+
+def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
+    """Write every output into `run.results`. Returns what was found and chosen, for the record."""
+    rectangles, flag = job.guidance.rectangles, "--area" if job.guidance.area else "--bounds"
+    part = Part(rectangles, flag) if rectangles else None
+    survey = prepare_survey(run, job, part)
+    if not survey.gaps:  # A file that is repaired will be merged with the others again.
+        run.release(READING, "reread")
+    scenes, extent = survey.scenes, _output_extent(survey)
+    with run.stage("crowns"):
+        steps = _fitted_delineations(job.settings, survey, run.results)
+        methods = {layer: step.method for layer, step in steps.items()}
+        extras = job.request.write_steps, job.request.needs_whole_trees
+        claims = claim_crowns(run, survey, steps, *extras)
+    with run.stage("stitch"):
+        trees = stitch(run, scenes, claims, methods)
+    if job.request.needs_whole_trees:
+        with run.stage("assign"):
+            trees = assign_canopy(run, scenes, trees)
+    layers = [*methods, *["understorey"] * job.request.understorey]
+    chosen = survey.chosen | {"method": describe_method(methods["crowns"])}
+    if steps_in("measure", job.settings, job.request.switches):
+        from canopy.mapping.stages.take_inventory import take_inventory
+
+        trees, more = take_inventory(job, run, part, survey, trees)
+        chosen |= more
+    if job.request.write_points and job.sources.points and scenes.heights:
+        with run.stage("points"):
+            files = _files_to_label(job.sources.points, part, survey)
+            owners = trees.among(scenes).owners
+            write_tree_points(run, files, scenes.heights, owners, scenes.min_height_m)
+    with run.stage("write"):
+        results = Results(extent, scenes, trees, layers, _title(job))
+        counts = write_results(run, results, job.request.tiled, job.request.export_formats)
+    halo_m = scenes.halo_m(steps.values())
+    _warn_of_surprises(job, survey, halo_m, counts["crowns"])
+    chosen["working_cell_m"] = methods["crowns"].working_cell_m(extent.cell_m)
+    if is_users_own(methods["crowns"]):
+        chosen["method_class"] = class_name(methods["crowns"])
+    if job.request.write_steps:
+        chosen["steps"] = list(saved_steps(claims.tile_store))
+    if "valley_crowns" in methods:
+        chosen["valley"] = methods["valley_crowns"].to_mapping()
+    land = survey.footprint.overlap(Footprint(rectangles or (extent.bounds,), extent.frame))
+    mapped = joined(land.patches)
+    return {
+        "tree_count": counts["crowns"],
+        **({"understorey_count": counts["understorey"]} if job.request.understorey else {}),
+        "bounds": [edge / extent.frame.metres_per_unit for edge in extent.bounds],
+        "mapped": [[edge / extent.frame.metres_per_unit for edge in box] for box in mapped],
+        "gaps": [{"file": str(path.resolve()), "fault": why} for path, why in survey.gaps.items()],
+        "chosen": chosen | {"tiles": len(survey.tiles), "halo_m": halo_m},
+        "counts": dict(survey.counts),
+    }
+
+
+def claim_crowns(
+    run: Run,
+    survey: Survey,
+    steps: dict[str, Delineation],
+    with_steps: bool,
+    keeps_unwanted: bool,
+) -> Claims:
+    """Each tile finds and measures the crowns whose tops it holds, by each output layer's step.
+
+    `keeps_unwanted` also stores what sharing out the canopy takes: each crown's height in its
+    cells, and the trees around the part that was asked for.
+    """
+    scenes, tiles = survey.scenes, survey.tiles
+    halo_m = scenes.halo_m(steps.values())
+    require_tiles_fit(tiles, halo_m)
+    # A small survey's tile is also its sample, in which the networks may have run already.
+    made = {scene.grid: scene for scene in survey.samples if run.pool.is_local and len(tiles) == 1}
+    work = partial(_claim_tile, scenes, made, steps, halo_m, with_steps, keeps_unwanted)
+    stores = run.tasks("crowns", work, by_position(tiles), cell_count(tiles))
+    windows = [scenes.around(tile, halo_m) for tile in tiles]
+    return Claims(tiles, windows, TileStore.of(stores, [window.bounds for window in windows]))
+
+
+def _claim_tile(
+    scenes: Scenes,
+    made: dict[Grid, Scene],
+    steps: dict[str, Delineation],
+    halo_m: float,
+    with_steps: bool,
+    keeps_unwanted: bool,
+    tile: Grid,
+    store: StoreWriter,
+) -> None:
+    window = scenes.around(tile, halo_m)
+    scene = made.get(window) or scenes.read(window, has_halo=True)
+    dem, main = scenes.dem(scene.grid), steps["crowns"].method
+
+    def crowns_of(layer: str, scene: Scene) -> Crowns:
+        crowns = steps[layer].apply(Patch(scene.grid, scene, dem)).crowns
+        assert crowns is not None
+        return crowns
+
+    grids: dict[str, Raster] = {}
+    found = {main: crowns_of("crowns", scene._recording(grids) if with_steps else scene)}
+    if with_steps:
+        save_steps(store, grids, Raster(surveyed(scene, main.needs), scene.grid), tile)
+    if keeps_unwanted:
+        store.add_raster(CROWN_HEIGHT, _crown_heights(found[main], scene, tile))
+    if keeps_unwanted and scenes.guidance.bounds is not None:
+        unwanted = _owned(found[main], tile, scenes, wanted=False)
+        save_table(store, UNWANTED, measure(unwanted, scene, dem, main.needs))
+    for layer, step in steps.items():
+        if (method := step.method) not in found:
+            found[method] = crowns_of(layer, scene._without_treetops())
+        crowns = _owned(found[method], tile, scenes)
+        if scenes.guidance.treetops_xy is not None and layer == "crowns":
+            crowns = _with_input_rows(crowns, scenes.guidance)
+        store.add_raster(layer, crowns.labels)
+        store.add_array(f"{layer}/tops", np.array(crowns.tops, np.int64))
+        store.notes[f"{layer}/own_columns"] = list(crowns.columns)
+        store.notes[f"{layer}/is_smooth"] = crowns.is_smooth
+        save_table(store, layer, measure(crowns, scene, dem, method.needs))
+
+
+def _owned(crowns: Crowns, tile: Grid, scenes: Scenes, wanted: bool = True) -> Crowns:
+    """The crowns with their top in the tile, in reading order."""
+    grid, (rows, cols) = crowns.labels.grid, crowns.tops
+    keep = _has_top_in(crowns, tile) & (scenes.wanted(grid, crowns.tops) == wanted)
+    order = np.lexsort((cols, rows))
+    return crowns.select(order[keep[order]])
+
+
+def _has_top_in(crowns: Crowns, tile: Grid) -> np.ndarray:
+    down, across = tile.slices_in(crowns.labels.grid)
+    return tile.holds(crowns.tops.rows - down.start, crowns.tops.cols - across.start)
+
+
+def _crown_heights(crowns: Crowns, scene: Scene, tile: Grid) -> Raster:
+    """In the cells of each crown with its top in the tile, the greatest height of any of them."""
+    assert scene.chm is not None
+    heights_m = np.nan_to_num(zonal_max(crowns.labels.values, scene.chm.values, len(crowns)))
+    by_label = np.insert(heights_m * _has_top_in(crowns, tile), 0, 0)
+    return crowns.labels.with_values(by_label[crowns.labels.values])
+
+
+def _with_input_rows(crowns: Crowns, guidance: Guidance) -> Crowns:
+    """Say which of the user's treetops each crown grew from, so that their table can be joined."""
+    assert guidance.treetops_xy is not None and guidance.treetop_rows is not None
+    tops, given = cells_of_tops(guidance.treetops_xy, crowns.labels.grid)
+    by_label = np.zeros(len(crowns) + 1, np.int64)
+    by_label[crowns.labels.values[tops]] = guidance.treetop_rows[given]
+    return replace(crowns, columns=crowns.columns | {"input_row": by_label[1:]})
+
+
+def _files_to_label(
+    points: PointSurvey, part: Part | None, survey: Survey
+) -> dict[str, PointSource]:
+    """By the name of each one's copy, which depends on neither the part nor the gaps."""
+    near = files_meeting(points, Footprint(part.rectangles, points.frame)) if part else points
+    wanted = {file for file in near.sources if file.path not in survey.gaps}
+    named = zip(copy_names(points), points.sources, strict=True)
+    return {name: file for name, file in named if file in wanted}
+
+
+def _fitted_delineations(
+    settings: Settings, survey: Survey, folder: Path
+) -> dict[str, Delineation]:
+    """Each output layer's last step, with its automatic settings chosen once for the survey."""
+    (step,) = (each.fitted(survey.sample_patches) for each in steps_in("crowns", settings))
+    assert isinstance(step, Delineation)
+    if curve := settings.method.curve(survey.samples):
+        draw_curve(folder / "scale_curve.png", curve)
+    if settings.valley is None:
+        return {"crowns": step}
+    if settings.valley is settings.method:
+        return {"crowns": step, "valley_crowns": step}
+    return {
+        "crowns": step,
+        "valley_crowns": Delineation(settings.valley).fitted(survey.sample_patches),
+    }
+
+
+def _output_extent(survey: Survey) -> Grid:
+    extent, part = survey.scenes.extent, survey.scenes.guidance.bounds
+    return (part and extent.intersection(Grid.covering(part, extent.cell_m))) or extent
+
+
+def _title(job: Job) -> str:
+    first, *others = (path for paths in job.sources.paths.values() for path in paths)
+    return f"{first.name} and {len(others)} more" if others else first.name
+
+
+def _warn_of_surprises(job: Job, survey: Survey, halo_m: float, count: int) -> None:
+    given, heights = job.guidance.treetops_xy, survey.scenes.heights
+    if given is not None and count < len(given):
         warn(
-            f"{out} was finished by an earlier Canopy, with the method's settings of that time. "
-            "To map it again, pass --overwrite without --resume."
+            f"{len(given) - count} of the {len(given)} given treetops have no crown: they lie "
+            "outside the data, under the least height, or in the same cell as another."
         )
-        return True
-    raise InputError(
-        f"{out} holds a finished run whose inputs or settings have changed since. "
-        "Pass --overwrite without --resume to replace it."
-    )
+    # Heights look further still to tell lakes from gaps, which changes no tree's outline.
+    ground_m = heights.plan.ground_reach_m if heights else 0
+    reach_m = halo_m + ground_m
+    if job.guidance.bounds is not None and reach_m > PART_MARGIN_M:
+        warn(
+            f"These settings look {reach_m:.0f} m around a tree, and {PART_MARGIN_M:.0f} m is read "
+            "around the part. Trees at its edge may differ from those of a whole run."
+        )

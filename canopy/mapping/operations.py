@@ -10,7 +10,7 @@ import numpy as np
 from geopandas import GeoDataFrame, points_from_xy
 
 from canopy import segment
-from canopy.coordinates.crs import writable_wkt
+from canopy.coordinates import writable_wkt
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.core.method import Scene
@@ -298,7 +298,7 @@ def tree_mask(
     """
     scene = scene_of(as_raster(chm), image, None, length_m("min_height_m", min_height_m))
     if image is not None:
-        scene = replace(scene, tree_cover=TreeCover.fitted(None, samples_of(scene)))
+        scene = replace(scene, _tree_cover=TreeCover.fitted(None, samples_of(scene)))
     return Raster(TreeMask(kind=kind).fitted(samples_of(scene)).cells(scene), scene.grid)
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from canopy.coordinates.crs import metres_per
+from canopy.coordinates import metres_per
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.method import Method
 from canopy.core.options import merged, nested
@@ -119,11 +119,6 @@ class Request:
                         f"{name} cannot be a {type(item).__name__} here. Give a file, or see which "
                         "objects each function takes in the manual's page on Python."
                     )
-
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any], *, but: Sequence[str]) -> Self:
-        """From a function's `locals()`. Each must be a field or be excepted, so none is ignored."""
-        return cls(**{name: value for name, value in arguments.items() if name not in but})
 
     @property
     def has(self) -> dict[str, bool]:

@@ -15,9 +15,7 @@ from canopy.files.paths import PathLike
 from canopy.files.text import read_toml
 from canopy.lidar.crown_size import CrownSizeModel
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.mapping.method_names import default_method, method_class, missing_input
-from canopy.mapping.presets import PRESETS
-from canopy.mapping.published_presets import PUBLISHED
+from canopy.mapping.presets import PRESETS, PUBLISHED, default_method, method_class, missing_input
 from canopy.survey.workspace import digest
 
 if TYPE_CHECKING:

@@ -1,20 +1,24 @@
-"""The pipeline: the steps from returns and imagery to crowns, in one list.
+"""The pipeline: the steps from returns and imagery to measured trees, in one list.
 
-Two drivers run it: `in_memory` on a whole scene, and `pipeline` on the tiles of a survey. Reading,
-numbering and writing are the drivers' work.
+Two drivers run it: `in_memory` on a whole scene, and `map_trees` on the tiles of a survey.
+Reading, numbering and writing are the drivers' work.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
+
+import numpy as np
 
 from canopy.core.grid import Grid
-from canopy.core.method import Camera, Cover, Method, Scene
+from canopy.core.method import Cover, ImageSource, Method, Scene
 from canopy.core.raster import Image, Raster
-from canopy.core.trees import Crowns
+from canopy.core.trees import Crowns, TreeTable
+from canopy.inventory.ownership import NumberedTrees
+from canopy.inventory.tree_metrics import measured_layers
 from canopy.lidar.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
@@ -27,14 +31,26 @@ RETURN_SAMPLE_CELL_M = 1.0
 NO_SHIFT = (0.0, 0.0)
 
 
-def steps_of(settings: Settings) -> tuple["HeightModelling", "Step", "Step", "Delineation"]:
-    """Both drivers take up by themselves any step that is added between the first and the last."""
-    return (
+Stage = Literal["heights", "scene", "crowns", "understorey", "measure"]
+
+
+def steps_of(settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
+    """`flags` names the request's switches that are on."""
+    metrics, understorey = "metrics" in flags, "understorey" in flags
+    steps = [
         HeightModelling(settings.survey.lidar, settings.survey.resolution_m),
         Alignment(settings.survey.align),
         TreeCoverMapping(settings),
         Delineation(settings.method),
-    )
+        UnderstoreyDetection() if understorey else None,
+        TreeMeasurement(metrics) if metrics or understorey else None,
+    ]
+    return [step for step in steps if step is not None]
+
+
+def steps_in(stage: Stage, settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
+    """The steps that a survey runs between two checkpoints."""
+    return [step for step in steps_of(settings, flags) if step.stage == stage]
 
 
 class ImageReader(Protocol):
@@ -59,12 +75,16 @@ class Patch:
     read_users_dem: Callable[[Grid], Raster] | None = None
     read_image: ImageReader | None = None
     pixel_m: float = 0.0
+    # Once the crowns are numbered: those all around, and the trees with their tops in this patch.
+    numbered: NumberedTrees | None = None
+    understorey: np.ndarray = field(default_factory=partial(np.empty, (0, 6)))
+    tables: dict[str, TreeTable] = field(default_factory=dict)
 
     def with_image(self, shift_m: tuple[float, float]) -> Scene:
         if self.read_image is None:
             return self.scene
-        camera = Camera(self.pixel_m, partial(self.read_image, shift_m=shift_m))
-        return replace(self.scene, image=camera.read(self.grid), camera=camera)
+        source = ImageSource(self.pixel_m, partial(self.read_image, shift_m=shift_m))
+        return replace(self.scene, image=source.read(self.grid), _image_source=source)
 
     @cached_property
     def with_unmoved_image(self) -> Scene:
@@ -74,9 +94,11 @@ class Patch:
 class Step(ABC):
     """A driver fits a step once, and then applies it to each patch."""
 
-    @abstractmethod
+    stage: ClassVar[Stage] = "scene"
+
     def fitted(self, samples: Sequence[Patch]) -> Self:
         """A copy with its automatic settings chosen from samples that the earlier steps made."""
+        return self
 
     @abstractmethod
     def apply(self, patch: Patch) -> Patch:
@@ -95,6 +117,7 @@ class Step(ABC):
 class HeightModelling(Step):
     """From returns to the ground, the DEM and the CHM."""
 
+    stage = "heights"
     options: LidarOptions
     resolution_m: float | None
     plan: LidarPlan = field(default_factory=LidarPlan)
@@ -131,7 +154,7 @@ class Alignment(Step):
     def fitted(self, samples: Sequence[Patch]) -> Self:
         if not self.may_move or samples[0].scene.chm is None or samples[0].read_image is None:
             return self
-        from canopy.alignment.image_shift import estimate_shift
+        from canopy.alignment import estimate_shift
 
         shift = estimate_shift([sample.with_unmoved_image for sample in samples])
         return replace(self, estimate=shift._asdict())
@@ -158,18 +181,19 @@ class TreeCoverMapping(Step):
         return replace(self, cover=self.settings.tree_cover([sample.scene for sample in samples]))
 
     def apply(self, patch: Patch) -> Patch:
-        return replace(patch, scene=replace(patch.scene, tree_cover=self.cover))
+        return replace(patch, scene=patch.scene._sharing("_tree_cover", self.cover))
 
 
 @dataclass(frozen=True)
 class Delineation(Step):
     """Find the crowns by one method."""
 
+    stage = "crowns"
     method: Method
     cover_reach_m: float = 0.0
 
     def fitted(self, samples: Sequence[Patch]) -> Self:
-        method, cover = self.method.fitted([s.scene for s in samples]), samples[0].scene.tree_cover
+        method, cover = self.method.fitted([s.scene for s in samples]), samples[0].scene._tree_cover
         uses_cover = getattr(getattr(method, "mask", None), "kind", None) == "auto"
         reach_m = cover.reach_m if cover and uses_cover else 0.0
         return replace(self, method=method, cover_reach_m=reach_m)
@@ -180,9 +204,36 @@ class Delineation(Step):
     def apply(self, patch: Patch) -> Patch:
         """Tops that were found in heights are corrected for the slope. The user's own stay put."""
         scene = patch.scene
-        crowns = delineated(self.method, scene.without_treetops())
+        crowns = delineated(self.method, scene._without_treetops())
         if scene.chm is not None and patch.dem is not None and self.method.needs != "image":
             crowns = correct_for_slope(crowns, scene.chm, patch.dem)
         if scene.treetops is not None:
             crowns = with_own_outlines(delineated(self.method, scene), crowns, scene.chm)
         return replace(patch, crowns=crowns)
+
+
+class UnderstoreyDetection(Step):
+    """Find the tops of the trees that the crowns left out, among the single returns."""
+
+    stage = "understorey"
+
+    def apply(self, patch: Patch) -> Patch:
+        from canopy.inventory.understorey import understorey_tops
+
+        assert patch.numbered is not None
+        tops, counts = understorey_tops(patch.numbered, patch.grid)
+        return replace(patch, understorey=tops, counts=counts)
+
+
+@dataclass(frozen=True)
+class TreeMeasurement(Step):
+    """Size the understorey's crowns, and with `metrics` describe each tree by its returns."""
+
+    stage = "measure"
+    metrics: bool
+
+    def apply(self, patch: Patch) -> Patch:
+        assert patch.numbered is not None
+        trees = patch.tables["crowns"], patch.understorey
+        layers = measured_layers(patch.numbered, patch.grid, *trees, self.metrics)
+        return replace(patch, tables=patch.tables | layers)

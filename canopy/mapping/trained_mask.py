@@ -7,17 +7,16 @@ import numpy as np
 import shapely
 from geopandas import GeoDataFrame
 
-from canopy.coordinates.map_frame import SurveyPlace
+from canopy.coordinates import SurveyCrs
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame
-from canopy.core.likelihood import GaussianClass, fit_class
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.core.method import Method
 from canopy.io.raster.mosaic import ImageMosaic
 from canopy.io.raster.resample import polygon_labels
 from canopy.io.vector.features import read_vector
 from canopy.mapping.inputs import Sources
 from canopy.mapping.settings import Settings
-from canopy.optical.tree_mask import TreeMask
+from canopy.optical.tree_mask import GaussianClass, TreeMask, fit_class
 from canopy.survey.tiling import Footprint
 from canopy.tables import find_column
 
@@ -71,7 +70,7 @@ def _has_mask(method: Method) -> bool:
     return isinstance(getattr(method, "mask", None), TreeMask)
 
 
-def _read_polygons(path: Path, place: SurveyPlace) -> tuple[GeoDataFrame, np.ndarray]:
+def _read_polygons(path: Path, place: SurveyCrs) -> tuple[GeoDataFrame, np.ndarray]:
     """The polygons, and the class of each in lower case."""
     polygons, _ = read_vector(path, place.frame, prefer=("training",), beside=place)
     if polygons.empty or not (shapely.area(polygons.geometry.to_numpy()) > 0).all():
@@ -117,7 +116,7 @@ def _tree_classes(polygons: GeoDataFrame, names: np.ndarray, path: Path) -> dict
 
 
 def _pixels_inside(
-    shapes: np.ndarray, images: ImageMosaic, cell_m: float, frame: Frame
+    shapes: np.ndarray, images: ImageMosaic, cell_m: float, frame: CrsAndUnits
 ) -> np.ndarray:
     """The pixels with their centres in the shapes, as (band, pixel). Large shapes are sampled."""
     imaged = Footprint(tuple(images.footprints(frame)), frame)

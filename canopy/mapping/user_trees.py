@@ -10,9 +10,9 @@ import pandas as pd
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
 
-from canopy.coordinates.map_frame import SurveyPlace
+from canopy.coordinates import SurveyCrs
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.core.tree_set import TreeSet, align_boxes_to_axes
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
@@ -65,7 +65,7 @@ def read_rows(source: Layer, role: str) -> GeoDataFrame:
     return read_as_stored(path, layer_of(source))
 
 
-def placed_beside(source: Layer, survey: SurveyPlace, role: str) -> Layer:
+def placed_beside(source: Layer, survey: SurveyCrs, role: str) -> Layer:
     """The source under its own name, such that it is read rightly in the survey's map frame."""
     if not survey.is_reprojected:
         return source
@@ -75,12 +75,16 @@ def placed_beside(source: Layer, survey: SurveyPlace, role: str) -> Layer:
     return placed
 
 
-def read_layer(source: Layer, frame: Frame | None, role: str) -> tuple[GeoDataFrame, Frame]:
+def read_layer(
+    source: Layer, frame: CrsAndUnits | None, role: str
+) -> tuple[GeoDataFrame, CrsAndUnits]:
     """Polygons alone or points alone, in metres of `frame` or else of their own."""
     return in_frame(read_rows(source, role), frame, name_of(source, role))
 
 
-def in_frame(rows: GeoDataFrame, frame: Frame | None, path: Path) -> tuple[GeoDataFrame, Frame]:
+def in_frame(
+    rows: GeoDataFrame, frame: CrsAndUnits | None, path: Path
+) -> tuple[GeoDataFrame, CrsAndUnits]:
     features, frame = in_metres(rows, frame, path)
     dimensions = set(shapely.get_dimensions(features.geometry.to_numpy()))
     if not (dimensions <= {0} or dimensions == {2}):
@@ -91,13 +95,13 @@ def in_frame(rows: GeoDataFrame, frame: Frame | None, path: Path) -> tuple[GeoDa
 
 
 def read_tree_set(
-    source: Layer, frame: Frame | None = None, role: str = "reference"
-) -> tuple[TreeSet, Frame]:
+    source: Layer, frame: CrsAndUnits | None = None, role: str = "reference"
+) -> tuple[TreeSet, CrsAndUnits]:
     features, frame = read_layer(source, frame, role)
     return tree_set_of(features, frame, name_of(source, role)), frame
 
 
-def tree_set_of(features: GeoDataFrame, frame: Frame, path: Path) -> TreeSet:
+def tree_set_of(features: GeoDataFrame, frame: CrsAndUnits, path: Path) -> TreeSet:
     shapes = features.geometry.to_numpy()
     if len(features) and (features.geom_type == "MultiPoint").any():
         features = features.explode(ignore_index=True)
@@ -123,7 +127,7 @@ def labels_in(column: pd.Series) -> np.ndarray:
     return np.array([normalize("NFC", " ".join(str(cell).split())) for cell in whole], object)
 
 
-def _tops(features: GeoDataFrame, frame: Frame) -> np.ndarray:
+def _tops(features: GeoDataFrame, frame: CrsAndUnits) -> np.ndarray:
     """The x and y columns where they lie on the crown, as in Canopy's results, else its centre."""
     shapes = features.geometry.to_numpy()
     centres = shapely.get_coordinates(shapely.centroid(shapes))

@@ -14,8 +14,7 @@ from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.request import Request
 from canopy.mapping.stages.label_points import write_ground_points
 from canopy.mapping.stages.model_heights import READING_SHARES, clean_returns, model_heights
-from canopy.survey.staged_run import Progress, Run
-from canopy.survey.worker_pool import Pool
+from canopy.survey.staged_run import Pool, Progress, Run
 
 _SHARES = READING_SHARES | {"heights": 4.0, "points": 20.0}
 

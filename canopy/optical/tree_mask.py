@@ -7,7 +7,6 @@ from typing import Literal, Self
 import numpy as np
 
 from canopy.core.errors import InputError, warn
-from canopy.core.likelihood import GaussianClass, most_likely
 from canopy.core.method import Scene
 from canopy.core.options import Options, option
 from canopy.core.raster import Image, Raster
@@ -26,6 +25,55 @@ _INFRARED_SHADE_SHARE_OF_LIT = 0.35
 _GRASS_SHARE_OF_ROUGH = 0.3
 _LEAST_TREE_SHARE = 0.002
 _LEAST_KEPT_SHARE = 0.4
+# One step of 8-bit data has this variance, so a saturated or constant band stays invertible.
+_VARIANCE_FLOOR = (1 / 255) ** 2 / 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianClass(Options):
+    """A named multivariate normal distribution. The covariance is stored row after row."""
+
+    name: str
+    mean: tuple[float, ...]
+    covariance: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = len(self.mean)
+        if size == 0 or len(self.covariance) != size**2 or np.linalg.eigvalsh(self._matrix)[0] <= 0:
+            raise InputError(f"The class '{self.name}' has no valid covariance. Train it again.")
+
+    @property
+    def _matrix(self) -> np.ndarray:
+        return np.reshape(self.covariance, (len(self.mean), -1))
+
+    def log_likelihood(self, features: np.ndarray) -> np.ndarray:
+        """The log density, less its constant, of values whose first axis is the feature."""
+        root = np.linalg.cholesky(self._matrix)
+        total = np.zeros(features.shape[1:])
+        # Term by term: a matrix product may round differently for another size of tile.
+        for row in np.linalg.inv(root):
+            terms = zip(row, features, self.mean, strict=True)
+            total += sum(weight * (values - mean) for weight, values, mean in terms) ** 2
+        return -0.5 * total - np.log(root.diagonal()).sum()
+
+
+def fit_class(name: str, features: np.ndarray) -> GaussianClass:
+    """The distribution of samples given as (feature, sample)."""
+    covariance = np.atleast_2d(np.cov(features)) + _VARIANCE_FLOOR * np.eye(len(features))
+    mean = features.mean(axis=1, dtype=np.float64)
+    return GaussianClass(name=name, mean=tuple(mean), covariance=tuple(covariance.ravel()))
+
+
+def most_likely(classes: Sequence[GaussianClass], features: np.ndarray) -> np.ndarray:
+    """The index of the likeliest class under equal priors, or -1 where a feature is NaN."""
+    best = np.full(features.shape[1:], -np.inf)
+    winner = np.full(features.shape[1:], -1, np.int32)
+    for index, candidate in enumerate(classes):
+        likelihood = candidate.log_likelihood(features)
+        winner[likelihood > best] = index
+        np.fmax(best, likelihood, out=best)
+    return winner
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,13 +150,13 @@ class TreeMask(Options):
             return eligible
         if self.kind == "rules":
             return eligible & (is_tall | self._passes(image))
-        if scene.tree_cover is None:
+        if scene._tree_cover is None:
             raise ValueError("the scene has no tree cover")
-        return eligible & (is_tall | (scene.tree_cover(scene) >= self.min_cover))
+        return eligible & (is_tall | (scene._tree_cover(scene) >= self.min_cover))
 
     def _sees_trees(self, samples: Sequence[Scene]) -> bool:
         """The detector may see nothing in a kind of image that it never met."""
-        if samples[0].tree_cover is None:
+        if samples[0]._tree_cover is None:
             return False
         eligible = sum(int(sample.eligible().sum()) for sample in samples)
         if sum(int(self.cells(sample).sum()) for sample in samples) >= _LEAST_TREE_SHARE * eligible:
@@ -151,7 +199,7 @@ class TreeMask(Options):
 
 def _warn_if_short_of_cover(samples: Sequence[Scene], mask: TreeMask) -> None:
     """Brown and leafless crowns fail the rules of colour, and would go missing unnoticed."""
-    judged = [s for s in samples if s.tree_cover and s.chm is None and s.mask is None]
+    judged = [s for s in samples if s._tree_cover and s.chm is None and s.mask is None]
     kept = [mask.cells(sample)[TreeMask().cells(sample)] for sample in judged]
     if sum(map(len, kept)) and (share := np.concatenate(kept).mean()) < _LEAST_KEPT_SHARE:
         warn(

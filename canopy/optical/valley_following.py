@@ -232,7 +232,7 @@ class ValleyFollowing(Method):
         imaged = [scene for scene in samples if scene.image is not None]
         layers = [(illumination.surface(scene), mask.cells(scene)) for scene in imaged]
         is_automatic = imaged and mask.kind == "auto" and imaged[0].mask is None
-        cover = imaged[0].tree_cover if is_automatic else None
+        cover = imaged[0]._tree_cover if is_automatic else None
         diameter_m = (
             self.crown_diameter_m
             or (cover.crown_diameter_m(imaged) if cover else None)

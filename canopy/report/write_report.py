@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from canopy import __version__, drawing
-from canopy.coordinates.crs import describe
+from canopy.coordinates import describe
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.evaluation import accuracy_tables as accuracy_record
 from canopy.evaluation.accuracy_tables import Table, accuracy_tables

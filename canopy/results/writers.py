@@ -18,14 +18,13 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS, Transformer
 from rasterio.dtypes import dtype_rev, typename_fwd
 
-from canopy.coordinates.crs import stored_wkt
+from canopy.coordinates import stored_wkt
 from canopy.core.errors import warn
 from canopy.core.grid import Grid
 from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.atomic import atomic_write, flush_to_disk
-from canopy.io.vector.arrow import arrow_column, geo_metadata
-from canopy.io.vector.layers import ogr_path, short_part
+from canopy.io.vector.layers import arrow_column, ogr_path, short_part
 from canopy.results.folder import COLUMNS, PARTITION_LIST, PARTITION_LIST_VERSION
 from canopy.results.reader import Layer
 from canopy.tables import append_csv
@@ -50,6 +49,13 @@ def _write_parquet(layer: Layer, path: Path) -> None:
     with ParquetWriter(path, schema, compression="zstd") as writer:
         for table in chain([first], tables):
             writer.write_table(table)
+
+
+def geo_metadata(kind: str, crs: str | None, version: str = "1.0.0", **more: Any) -> dict[str, str]:
+    """What makes a Parquet file a GeoParquet file."""
+    column = {"encoding": "WKB", "geometry_types": [kind], "crs": crs and CRS(crs).to_json_dict()}
+    geo = {"version": version, "primary_column": "geometry", "columns": {"geometry": column | more}}
+    return {"geo": json.dumps(geo)}
 
 
 def _write_csv(layer: Layer, path: Path) -> None:

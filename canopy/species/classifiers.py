@@ -12,9 +12,9 @@ from sklearn.metrics import confusion_matrix, f1_score
 from sklearn.model_selection import GroupKFold
 
 from canopy.core.errors import InputError
-from canopy.core.likelihood import GaussianClass, fit_class
 from canopy.core.options import Options, option
 from canopy.core.tree_set import group_into_plots, square_blocks
+from canopy.optical.tree_mask import GaussianClass, fit_class
 from canopy.species.signatures import Signature
 
 FOLDS = 5

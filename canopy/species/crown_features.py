@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from canopy.coordinates.crs import convert_xy
+from canopy.coordinates import convert_xy
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
 from canopy.results.folder import run_behind
 from canopy.species.classifiers import Features
@@ -31,7 +31,7 @@ _STEM_RADIUS_M = 1.0
 
 def read_features(
     shapes: np.ndarray,
-    frame: Frame,
+    frame: CrsAndUnits,
     path: Path,
     image: ImageMosaic,
     chm: ChmMosaic | None,
@@ -85,7 +85,7 @@ def _as_crowns(shapes: np.ndarray, path: Path) -> np.ndarray:
 
 def _windows(
     crowns: np.ndarray,
-    frame: Frame,
+    frame: CrsAndUnits,
     mosaic: Mosaic,
     layers: int,
     shift_m: tuple[float, float] = (0, 0),
@@ -108,7 +108,7 @@ def _windows(
 
 
 def _check_cover(
-    table: np.ndarray, crowns: np.ndarray, frame: Frame, path: Path, mosaic: Mosaic
+    table: np.ndarray, crowns: np.ndarray, frame: CrsAndUnits, path: Path, mosaic: Mosaic
 ) -> None:
     missing = np.isnan(table).any(axis=1)
     if not missing.any():

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from geopandas import GeoDataFrame
 
-from canopy.coordinates.crs import stored_wkt
+from canopy.coordinates import stored_wkt
 from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame
 
 from canopy.core.errors import InputError, suggest, warn
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.evaluation.matching import match_stems
 from canopy.inventory.tree_metrics import (
     DEFAULTS,
@@ -178,7 +178,7 @@ def _coefficients(
     }
 
 
-def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, frame: Frame) -> Equation:
+def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, frame: CrsAndUnits) -> Equation:
     """Stems pair with trees as in `canopy evaluate`."""
     path, features = name_of(source, "stems"), read_layer(source, frame, "stems")[0]
     features = features.explode(ignore_index=True)

@@ -9,12 +9,11 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
 from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.core.grid import Frame, Grid
-from canopy.core.trees import TreeTable
+from canopy.core.grid import CrsAndUnits, Grid
+from canopy.core.trees import TreeTable, as_points
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.inventory.tree_metrics import DEFAULTS, LogError
-from canopy.io.vector.arrow import as_points
 from canopy.io.vector.features import in_map_units
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import check_overwrite
@@ -160,7 +159,7 @@ def _equations(
     taped: Path | GeoDataFrame | None,
     trees: DataFrame,
     folder: Path,
-    frame: Frame,
+    frame: CrsAndUnits,
 ) -> dict[str, Equation]:
     """The defaults fill in after `--metrics`, and where the other equation is named or refitted."""
     if taped is not None and dbh is not None:
@@ -207,7 +206,7 @@ def _described(
     return with_columns(features, table), stems
 
 
-def _write(path: Path, stands: GeoDataFrame, stems: DataFrame, frame: Frame) -> None:
+def _write(path: Path, stands: GeoDataFrame, stems: DataFrame, frame: CrsAndUnits) -> None:
     write_layer(path, stands, "stands")
     columns = {name: stems[name].to_numpy() for name in stems.columns}
     points = as_points(TreeTable(columns, np.empty(len(stems), object), frame))

@@ -10,8 +10,7 @@ import numpy as np
 from rasterio.errors import RasterBlockError
 from rasterio.windows import Window
 
-from canopy.coordinates.crs import frame_of
-from canopy.coordinates.map_frame import SurveyPlace
+from canopy.coordinates import SurveyCrs, frame_of
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
@@ -95,7 +94,7 @@ class MappedLand:
             images = open_images(names, *placing) if (names := files.pop("image", [])) else None
             stored_in = run["chosen"].get("input_crs")
             own = frame_of(stored_in, source=folder) if stored_in else crowns.frame
-            place = SurveyPlace(own, crowns.frame, crowns.bounds(crowns.frame))
+            place = SurveyCrs(own, crowns.frame, crowns.bounds(crowns.frame))
             masks = {role: open_mask(names[0], place) for role, names in files.items() if names}
         grid = Grid.covering(crowns.bounds(crowns.frame), crowns.transform[0], crowns.frame)
         return cls(crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks)

@@ -1,22 +1,103 @@
-"""A run in progress: its stages, their checkpoints, and the time that each took."""
+"""A run in progress: its stages, their checkpoints, and the threads or workers that they run on."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from canopy.core.errors import collecting_warnings, warn
+from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.process import give_back_memory
+from canopy.kernels.runtime import available_cores, limited_threads
 from canopy.survey.store import RESULTS, LostCheckpointError, Store, StoreWriter
-from canopy.survey.worker_pool import Pool
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Told the name of the stage under way, and the share done of what was left to do at the start.
 Progress = Callable[[str, float], None]
+
+
+# Starting worker processes and loading their kernels costs about as much as this much work.
+_CLUSTER_PAYS_FROM_CELLS = 16_000_000
+
+
+class Pool:
+    """Runs tasks that leave their results in `folder`. Every worker must see it, and `inputs`."""
+
+    def __init__(
+        self,
+        folder: Path,
+        workers: int | None,
+        scheduler: "str | Client | None",
+        inputs: Iterable[Path] = (),
+    ) -> None:
+        if workers is not None and workers < 1:
+            raise InputError(f"--workers is {workers}. Give 1 or more.")
+        self.workers = min(workers or available_cores(), available_cores())
+        self._workers_were_given = workers is not None
+        self._inputs, self._needed = inputs, dict[str, int | None]({str(folder): None})
+        self._scheduler = scheduler
+        self._client: Client | None = None
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as exits:
+            exits.enter_context(limited_threads(self.workers))
+            if self._scheduler is not None:
+                from canopy.survey.cluster import connected, sizes_of
+
+                self._needed |= sizes_of(map(str, self._inputs))
+                self._client = exits.enter_context(connected(self._scheduler))
+            self._exits = exits.pop_all()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exits.close()
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a stage of one task runs in this process."""
+        return self._client is None
+
+    def run(
+        self, work: Callable[[Any], None], items: Sequence[Any], cells: int | None, holds_gil: bool
+    ) -> Generator[None, None, None]:
+        """Start any workers. Iterating then does `work` on each item, and yields as each ends.
+
+        `cells` is the size of it all, or None if it is not worth starting a cluster for. In this
+        process, tasks share out the cores, or run in turn on them all if each `holds_gil`.
+        """
+        at_once = min(self.workers, len(items))
+        pays = cells is not None and (self._workers_were_given or cells >= _CLUSTER_PAYS_FROM_CELLS)
+        if self._client is None and pays and at_once > 1:
+            from canopy.survey.cluster import local_cluster
+
+            self._client = self._exits.enter_context(local_cluster(self.workers))
+        if self._client is not None and items:
+            from canopy.survey.cluster import run_on
+
+            return run_on(self._client, work, items, self._needed)
+        if holds_gil or at_once <= 1:
+            return (ended for ended in map(work, items))
+        return _side_by_side(partial(_on_threads, self.workers // at_once, work), items, at_once)
+
+
+def _side_by_side(
+    work: Callable[[Any], None], items: Sequence[Any], at_once: int
+) -> Generator[None, None, None]:
+    with ThreadPoolExecutor(at_once) as threads:
+        yield from threads.map(work, items)
+
+
+def _on_threads(count: int, work: Callable[[Any], None], item: Any) -> None:
+    with limited_threads(count):
+        work(item)
 
 
 @dataclass

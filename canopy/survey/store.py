@@ -23,7 +23,6 @@ from canopy.core.errors import CanopyError
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.files.atomic import flush_to_disk
-from canopy.kernels.runtime import kernel
 
 _WORD_BYTES = 8
 
@@ -36,46 +35,11 @@ _INDEX = "index.json"
 DRAFT = ".draft"
 
 
-def to_planes(values: np.ndarray) -> np.ndarray:
-    """The first byte of every item or word, then the second, and so on."""
-    if not _is_in_words(values):
-        return _items(values).T.ravel()
-    planes = np.empty((_WORD_BYTES, values.nbytes // _WORD_BYTES), np.uint8)
-    _split(np.require(values, requirements="W").reshape(-1).view(np.uint64), planes)
-    return planes.ravel()
-
-
-def from_planes(planes: np.ndarray, out: np.ndarray) -> np.ndarray:
-    if _is_in_words(out):
-        _join(planes.reshape(_WORD_BYTES, -1), out.reshape(-1).view(np.uint64))
-    else:
-        _items(out).T[:] = planes.reshape(out.itemsize, out.size)
-    return out
-
-
-def _is_in_words(values: np.ndarray) -> bool:
-    return values.itemsize in (2, 4, 8) and values.size > 0 and values.nbytes % _WORD_BYTES == 0
-
-
-def _items(values: np.ndarray) -> np.ndarray:
-    return values.reshape(-1).view(np.uint8).reshape(-1, values.itemsize)
-
-
-@kernel
-def _split(words: np.ndarray, planes: np.ndarray) -> None:
-    for byte in range(_WORD_BYTES):
-        plane, shift = planes[byte], np.uint64(8 * byte)
-        for i in range(len(words)):
-            plane[i] = words[i] >> shift
-
-
-@kernel
-def _join(planes: np.ndarray, words: np.ndarray) -> None:
-    for i in range(len(words)):
-        word = np.uint64(0)
-        for byte in range(_WORD_BYTES):
-            word |= np.uint64(planes[byte, i]) << np.uint64(8 * byte)
-        words[i] = word
+def _planes(values: np.ndarray) -> np.ndarray:
+    """A view of the first byte of every item or word, then the second, and so on."""
+    is_in_words = values.itemsize in (2, 4, 8) and values.nbytes % _WORD_BYTES == 0
+    width = _WORD_BYTES if is_in_words else values.itemsize
+    return values.reshape(-1).view(np.uint8).reshape(-1, width).T
 
 
 class LostCheckpointError(CanopyError):
@@ -98,7 +62,7 @@ class StoreWriter:
 
     def add_array(self, name: str, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values)
-        packed = pa.Codec("zstd", 1).compress(to_planes(values), asbytes=True)
+        packed = pa.Codec("zstd", 1).compress(_planes(values).ravel(), asbytes=True)
         kind = np.lib.format.dtype_to_descr(values.dtype)
         self.arrays[name] = self._file.tell(), len(packed), zlib.crc32(packed), kind, values.shape
         self._file.write(packed)
@@ -222,7 +186,12 @@ class Store:
 
 def _unpacked(packed: bytes, values: np.ndarray) -> np.ndarray:
     planes = pa.Codec("zstd").decompress(packed, values.nbytes, asbytes=True)
-    return from_planes(np.frombuffer(planes, np.uint8), values)
+    view = _planes(values)
+    for plane, stored in zip(
+        view, np.frombuffer(planes, np.uint8).reshape(view.shape), strict=True
+    ):
+        plane[:] = stored  # Twice as fast as one assignment.
+    return values
 
 
 @lru_cache(maxsize=32)

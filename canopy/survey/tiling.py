@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from canopy.core.errors import InputError
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.files.limits import MAX_TILE_CELLS
 from canopy.survey.store import overlapping
 
@@ -63,7 +63,7 @@ class Footprint:
     """Rectangles that together cover the data, so that empty land costs nothing."""
 
     patches: tuple[Bounds, ...]
-    frame: Frame
+    frame: CrsAndUnits
 
     @property
     def bounds(self) -> Bounds:

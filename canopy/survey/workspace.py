@@ -14,14 +14,13 @@ from typing import Any
 
 import locket
 
-from canopy.core.errors import FileInUseError, InputError
+from canopy.core.errors import FileInUseError, InputError, UnfitWorkerError
 from canopy.core.options import flattened
 from canopy.files.atomic import atomic_write, reporting_file_in_use
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
 from canopy.files.text import read_versioned
 from canopy.survey.store import DRAFT
-from canopy.survey.worker_pool import UnfitWorkerError
 
 # In the work folder, once every result is whole: the renames that put them in place.
 SWAP = "swap.json"

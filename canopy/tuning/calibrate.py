@@ -17,14 +17,13 @@ from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.lidar.crown_size import CrownSizeModel
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.job import Job
-from canopy.mapping.method_names import method_class
+from canopy.mapping.inputs import Job
+from canopy.mapping.presets import method_class
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import Settings, load_settings
 from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of
-from canopy.survey.staged_run import Progress, Run
-from canopy.survey.worker_pool import Pool
+from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.tuning.pictures import draw_chen_grid, draw_sigma_sweep
 from canopy.tuning.reference_plots import Plots, grid_plots
 from canopy.tuning.settings_search import Calibration, plan_trials, run_trials, sized
@@ -69,7 +68,29 @@ def calibrate(
     The inputs are those of `map_trees`. With `method`, only that method's settings are searched.
     Those given in `settings` are held fixed. Trees count inside `area`, as in `evaluate`.
     """
-    request = Request.of(locals(), but=["out", "reference", "area", "sweeps"])
+    request = Request(
+        points=points,
+        chm=chm,
+        dsm=dsm,
+        dem=dem,
+        image=image,
+        method=method,
+        preset=preset,
+        config=config,
+        settings=settings,
+        resolution_m=resolution_m,
+        min_height_m=min_height_m,
+        ground=ground,
+        bands=bands,
+        crs=crs,
+        to_crs=to_crs,
+        z_unit=z_unit,
+        dem_z_unit=dem_z_unit,
+        pixel_size_m=pixel_size_m,
+        workers=workers,
+        overwrite=overwrite,
+        progress=progress,
+    )
     request.require_mappable()
     out = Path(out)
     if out.suffix.lower() != ".toml":

@@ -156,11 +156,14 @@ def site_samples(
             sample = replace(sample, chm=Raster(scene.chm.values, scene.grid))
             if clouds and (dem := plots.survey.scenes.dem(scene.grid)) is not None:
                 sample = replace(sample, returns=returns_under(scene.chm, dem, clouds[index]))
-        if scene.camera is not None and method.needs != "chm":
+        if scene._image_source is not None and method.needs != "chm":
             pixel_m = max(
-                scene.camera.pixel_m, 0.8 * preprocessing.cell_m / PIXELS_PER_CELL[method.version]
+                scene._image_source.pixel_m,
+                0.8 * preprocessing.cell_m / PIXELS_PER_CELL[method.version],
             )
-            image = scene.camera.read(Grid.covering(scene.grid.bounds, pixel_m, scene.grid.frame))
+            image = scene._image_source.read(
+                Grid.covering(scene.grid.bounds, pixel_m, scene.grid.frame)
+            )
             sample = replace(sample, image=image, pixel_m=pixel_m, tone=preprocessing.tone)
         if sample.marked.values.any():
             samples.append(sample)

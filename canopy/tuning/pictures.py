@@ -44,9 +44,9 @@ def draw_before_and_after(
         plot = np.bincount(plots.plot_of[plots.group_of == group]).argmax()
         scene = plots.scenes_for(next(iter(methods.values())))[plot]
         west, south, east, north = window = _square_around(shapes, scene.grid.bounds)
-        if scene.camera is not None:
-            cell_m = max(scene.camera.pixel_m, 0.1)
-            image = scene.camera.read(Grid.covering(window, cell_m, scene.grid.frame))
+        if scene._image_source is not None:
+            cell_m = max(scene._image_source.pixel_m, 0.1)
+            image = scene._image_source.read(Grid.covering(window, cell_m, scene.grid.frame))
             colours, shown = image_colours(image), image.grid.bounds
         else:
             assert scene.chm is not None

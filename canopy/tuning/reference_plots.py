@@ -16,7 +16,7 @@ from canopy.core.tree_set import TreeSet, group_into_plots, square_blocks
 from canopy.evaluation.scored_area import plot_at, referenced_plots, widen_to_map, within_area
 from canopy.evaluation.scores import MatchRules, compare
 from canopy.kernels.regions import zonal_bbox, zonal_max
-from canopy.mapping.job import Job
+from canopy.mapping.inputs import Job
 from canopy.mapping.stages.prepare_survey import Part, Survey, prepare_survey
 from canopy.mapping.user_trees import Layer, name_of, placed_beside, read_tree_set
 from canopy.survey.staged_run import Run
@@ -104,7 +104,7 @@ class Plots:
         """Free what methods have worked out on the scenes."""
         for scenes, samples in self._scenes.values():
             for scene in scenes + samples:
-                scene.remembered.clear()
+                scene._cache.clear()
 
     def _cell_m(self, method: Method) -> float:
         return method.cell_m(self.pixel_m) if self.pixel_m else self.survey.scenes.extent.cell_m

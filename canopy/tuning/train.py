@@ -20,12 +20,11 @@ from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.job import Job
+from canopy.mapping.inputs import Job
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.user_trees import Layer, name_of, read_rows
-from canopy.survey.staged_run import Progress, Run
-from canopy.survey.worker_pool import Pool
+from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.tuning.pictures import draw_before_and_after
 from canopy.tuning.reference_plots import Plots, grid_plots
 from canopy.tuning.settings_search import cross_validated_f1, f1
@@ -87,7 +86,30 @@ def train(
     The inputs are those of `map_trees`. Every tree inside `area` must be in `reference`, and
     nothing outside it is learned. `model` is one to start from, in place of the shipped one.
     """
-    request = Request.of(locals(), but=["out", "reference", "area", "minutes", "seed"])
+    request = Request(
+        points=points,
+        chm=chm,
+        dsm=dsm,
+        dem=dem,
+        image=image,
+        model=model,
+        method=method,
+        preset=preset,
+        config=config,
+        settings=settings,
+        resolution_m=resolution_m,
+        min_height_m=min_height_m,
+        ground=ground,
+        bands=bands,
+        crs=crs,
+        to_crs=to_crs,
+        z_unit=z_unit,
+        dem_z_unit=dem_z_unit,
+        pixel_size_m=pixel_size_m,
+        workers=workers,
+        overwrite=overwrite,
+        progress=progress,
+    )
     request.require_mappable()
     out, started = Path(out), time.monotonic()
     _require_trainable(out, minutes, seed)

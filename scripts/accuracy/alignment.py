@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from canopy.alignment.image_shift import Shift, estimate_shift
+from canopy.alignment import Shift, estimate_shift
 from canopy.core.method import Scene
 from canopy.core.raster import Raster
 from canopy.io.raster.mosaic import open_images, read_chm

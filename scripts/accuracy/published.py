@@ -21,8 +21,7 @@ from canopy.core.method import Scene
 from canopy.detector.tree_cover import TreeCover
 from canopy.evaluation.matching import find_overlaps, isolated_trees
 from canopy.mapping.in_memory import crown_table, samples_of, scene_of
-from canopy.mapping.method_names import method_class
-from canopy.mapping.presets import PRESETS
+from canopy.mapping.presets import PRESETS, method_class
 from canopy.mapping.settings import load_settings
 from scripts.fit_crown_size import SITES
 from scripts.network.reference_plots import ReferencePlot, reference_plots
@@ -68,7 +67,7 @@ def imaged(plot: ReferencePlot, cell_m: float, scale_m: float | None) -> Scene:
     scene = scene_of(None, canopy.read_image(plot.image), cell_m)
     model = os.environ.get("CANOPY_MASK_MODEL", HELD_OUT_MODELS / "image.onnx")
     detector = canopy.Optical(model=str(model), scale_m=scale_m)
-    return replace(scene, tree_cover=TreeCover.fitted(detector, samples_of(scene)))
+    return replace(scene, _tree_cover=TreeCover.fitted(detector, samples_of(scene)))
 
 
 def from_image(table: dict[str, Any], plot: ReferencePlot, preset: str | None) -> GeoDataFrame:

@@ -18,7 +18,6 @@ from sklearn.preprocessing import StandardScaler
 
 from canopy.inventory import understorey as hidden_tops
 from canopy.inventory.understorey import Classifier, Scorer
-from canopy.mapping.stages import find_understorey
 
 from .plots import LEAST_STEM_M, SIMULATED, Plot, misfits, paired, places, real_plots, varied_stands
 
@@ -40,7 +39,7 @@ class Sample(NamedTuple):
 
 def sample_of(plot: Plot, **arguments: Any) -> Sample:
     """Listens in on a run, so that the features are exactly those that the scorer will be given."""
-    heard, top_features = [], find_understorey.top_features
+    heard, top_features = [], hidden_tops.top_features
 
     def listening(tops: np.ndarray, columns: Any, known: Any) -> np.ndarray:
         features = top_features(tops, columns, known)
@@ -49,7 +48,7 @@ def sample_of(plot: Plot, **arguments: Any) -> Sample:
 
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch.object(find_understorey, "top_features", listening),
+        patch.object(hidden_tops, "top_features", listening),
         patch.object(hidden_tops, "shipped_scorer") as deaf,
     ):
         deaf().scores = lambda features: np.zeros(len(features))

@@ -7,8 +7,7 @@ import rasterio
 from rasterio import Affine
 
 import canopy
-from canopy.alignment.image_shift import LEAST_SUPPORT, estimate_shift
-from canopy.alignment.sunlight import sunlit
+from canopy.alignment import LEAST_SUPPORT, estimate_shift, sunlit
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image
 from canopy.io.raster.mosaic import open_images, read_chm

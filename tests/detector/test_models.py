@@ -13,7 +13,7 @@ from canopy.cli import main
 from canopy.detector import model_file
 from canopy.detector.models import open_model, shipped_model
 from canopy.detector.outputs import FAST_VERSION, VERSION, PlattScaling
-from canopy.mapping.job import Job
+from canopy.mapping.inputs import Job
 from canopy.mapping.request import Request
 from canopy.tuning.learning.onnx_network import model_of, weights_of, with_platt_scaling
 from tests.conftest import ROOT
@@ -64,7 +64,7 @@ def test_resuming_notices_another_model_under_the_same_name(savanna, tmp_path, m
 
     given = {"model": write_model(tmp_path / "a.onnx"), "out": tmp_path / "out"}
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("canopy.mapping.pipeline.stitch", stop)
+        patch.setattr("canopy.mapping.map_trees.stitch", stop)
         canopy.map_trees(savanna, **given)
     write_model(given["model"], -1)
     with pytest.raises(InputError, match=r"a\.onnx has changed"):

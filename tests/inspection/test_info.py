@@ -6,7 +6,7 @@ import rasterio
 
 from canopy import InputError, describe_inputs, map_trees
 from canopy.cli import main
-from canopy.coordinates.crs import US_FOOT_M
+from canopy.coordinates import US_FOOT_M
 from tests.io.points.point_files import CORNER, UTM, las_of, patched, saved, stand
 
 WEST, SOUTH, _ = CORNER

@@ -3,7 +3,7 @@ import pytest
 from rasterio import Affine
 
 from canopy import InputError, read_chm
-from canopy.coordinates.crs import US_FOOT_M
+from canopy.coordinates import US_FOOT_M
 from canopy.core.grid import Bounds
 from tests.io.raster_files import NORTH, PLACE, WEST, heights, picture, save, with_warnings
 

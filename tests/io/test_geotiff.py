@@ -4,15 +4,15 @@ import rasterio
 from pyproj import CRS
 
 from canopy import InputError, Raster, read_chm, write_raster
-from canopy.coordinates.crs import US_FOOT_M
-from canopy.core.grid import Frame, Grid
+from canopy.coordinates import US_FOOT_M
+from canopy.core.grid import CrsAndUnits, Grid
 from canopy.io.raster import geotiff
 from canopy.io.raster.geotiff import MosaicWriter
 from tests.io.validators import assert_valid, capped_files
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-GRID = Grid(0.5, -8_200_000, 1_000_000, 1100, 700, Frame(CRS(32611).to_wkt()))
+GRID = Grid(0.5, -8_200_000, 1_000_000, 1100, 700, CrsAndUnits(CRS(32611).to_wkt()))
 HOME_MADE = "+proj=tmerc +lat_0=12 +lon_0=-117.3 +k=0.9999 +x_0=500000 +ellps=GRS80 +units=m"
 
 
@@ -66,7 +66,7 @@ def test_plots_far_apart_cost_only_their_data(tmp_path):
 
 @pytest.mark.parametrize("crs", [HOME_MADE, "ESRI:102003", "EPSG:2193", "EPSG:32611+5703", None])
 def test_the_crs_survives(tmp_path, crs):
-    grid = Grid(0.5, -40, 60, 3, 4, Frame(crs and CRS(crs).to_wkt()))
+    grid = Grid(0.5, -40, 60, 3, 4, CrsAndUnits(crs and CRS(crs).to_wkt()))
     write_raster(tmp_path / "a.tif", Raster(np.ones(grid.shape), grid))
     with rasterio.open(tmp_path / "a.tif") as file:
         assert tuple(file.bounds) == grid.bounds
@@ -77,7 +77,9 @@ def test_the_crs_survives(tmp_path, crs):
 
 
 def test_metres_in_a_crs_of_feet_come_back_as_metres(tmp_path):
-    grid = Grid(0.5, -1_280_000, 3_680_000, 3, 4, Frame(CRS(2227).to_wkt(), US_FOOT_M, US_FOOT_M))
+    grid = Grid(
+        0.5, -1_280_000, 3_680_000, 3, 4, CrsAndUnits(CRS(2227).to_wkt(), US_FOOT_M, US_FOOT_M)
+    )
     write_raster(tmp_path / "a.tif", Raster(np.full(grid.shape, 20.0), grid))
     chm = read_chm(tmp_path / "a.tif")
     assert chm.grid.bounds == pytest.approx(grid.bounds, abs=1e-6)

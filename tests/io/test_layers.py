@@ -10,8 +10,8 @@ import pytest
 import shapely
 from pyproj import CRS
 
-from canopy.core.grid import Frame
-from canopy.io.vector.arrow import as_points
+from canopy.core.grid import CrsAndUnits
+from canopy.core.trees import as_points
 from canopy.io.vector.features import read_as_stored
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.results.reader import open_layers
@@ -65,9 +65,12 @@ def test_an_empty_layer_keeps_its_columns(tmp_path):
 
 
 def test_a_home_made_crs_is_kept_and_none_is_invented(tmp_path):
-    path = write(tmp_path / "own.gpkg", square_trees(3, Frame(HOME_MADE.to_wkt())))
+    path = write(tmp_path / "own.gpkg", square_trees(3, CrsAndUnits(HOME_MADE.to_wkt())))
     assert CRS(open_layers(path)["crowns"].crs).equals(HOME_MADE)
-    assert open_layers(write(tmp_path / "no.gpkg", square_trees(3, Frame())))["crowns"].crs is None
+    assert (
+        open_layers(write(tmp_path / "no.gpkg", square_trees(3, CrsAndUnits())))["crowns"].crs
+        is None
+    )
 
 
 @pytest.mark.parametrize("count", [1, 600])
@@ -132,7 +135,7 @@ def test_replacing_a_layer_keeps_the_others_and_the_styles(tmp_path):
     assert styled == [("crowns",), ("treetops",)]
 
 
-@pytest.mark.parametrize("frame", [UTM, Frame(HOME_MADE.to_wkt()), Frame()])
+@pytest.mark.parametrize("frame", [UTM, CrsAndUnits(HOME_MADE.to_wkt()), CrsAndUnits()])
 def test_gdals_validator_finds_no_fault(tmp_path, frame):
     assert_valid(write(tmp_path / "trees.gpkg", square_trees(0, frame), square_trees(200, frame)))
 

@@ -8,8 +8,8 @@ from pyproj import CRS
 
 from canopy import InputError
 from canopy.cli import main
-from canopy.coordinates.crs import US_FOOT_M
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.coordinates import US_FOOT_M
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.io.vector.features import in_map_units, read_vector
 from canopy.mapping.inputs import open_mask
 from tests.io.raster_files import NORTH, WEST, heights, save, with_warnings
@@ -53,7 +53,7 @@ def test_degrees_go_to_their_utm_zone_unless_the_data_has_no_crs(tmp_path):
     path = write(tmp_path / "a.geojson", CROWNS.to_crs(4326))
     assert CRS(read_vector(path)[1].wkt).to_epsg() == 32611
     with pytest.raises(InputError, match=r"in degrees.*--crs"):
-        read_vector(path, Frame())
+        read_vector(path, CrsAndUnits())
 
 
 def test_geojson_in_map_coordinates_is_not_taken_for_degrees(tmp_path):

@@ -4,10 +4,10 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.core.trees import TreeTable
 
-UTM = Frame(CRS(32611).to_wkt())
+UTM = CrsAndUnits(CRS(32611).to_wkt())
 AWKWARD_NAMES = ("=1+1", '<b>"Épicéa"</b>', "oak, live", "@home", None)
 
 

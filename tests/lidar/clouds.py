@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from canopy.core.grid import Frame, Grid
+from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.points import PointCloud
 from canopy.lidar.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
@@ -19,7 +19,7 @@ def points(x, y, z, code=1):
     x, y, z, code = np.broadcast_arrays(*np.atleast_1d(x, y, z, code))
     x, y, z = (np.array(values, np.float64) for values in (x, y, z))
     last = np.ones(len(x), bool)
-    return PointCloud(x, y, z, code.astype(np.uint8), last, ~last, Frame())
+    return PointCloud(x, y, z, code.astype(np.uint8), last, ~last, CrsAndUnits())
 
 
 def joined(*clouds):

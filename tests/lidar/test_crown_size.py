@@ -4,7 +4,7 @@ from scipy import stats
 
 from canopy.core.errors import CanopyWarning, InputError
 from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
-from canopy.mapping.published_presets import PUBLISHED
+from canopy.mapping.presets import PUBLISHED
 from scripts.fit_crown_size import SITES, fit_to_sites
 
 

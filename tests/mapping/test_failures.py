@@ -13,7 +13,6 @@ import pytest
 import canopy
 from canopy.cli import main
 from canopy.mapping import map_trees as mapping
-from canopy.mapping import pipeline as claims
 from canopy.mapping.stages import model_heights as heights
 from canopy.mapping.stages import read_returns as reading
 from canopy.mapping.stages import stitch_crowns as stitching
@@ -55,7 +54,7 @@ def test_an_input_is_never_replaced(savanna_map, earlier):
     [
         (reading, "_drain"),
         (heights, "_model_tile"),
-        (claims, "save_table"),
+        (mapping, "save_table"),
         (stitching, "_settle_tile"),
         (writing, "_write_raster"),
         (writing, "_write_geopackage"),

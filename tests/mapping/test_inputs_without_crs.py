@@ -8,10 +8,9 @@ from rasterio import Affine
 
 import canopy
 from canopy.core.errors import InputError
-from canopy.mapping.job import Job
+from canopy.mapping.inputs import Job
 from canopy.mapping.request import Request
-from canopy.survey.staged_run import Run
-from canopy.survey.worker_pool import Pool
+from canopy.survey.staged_run import Pool, Run
 from canopy.tuning.reference_plots import grid_plots
 from tests.io.raster_files import (
     CELL_M,

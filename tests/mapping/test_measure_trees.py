@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 
-from canopy.core.grid import Frame, Grid
+from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.raster import Band, Image, Raster
 from canopy.mapping.measure_trees import measure_trees
 from tests.segment.drawn import crowns, surface
@@ -39,7 +39,7 @@ def test_each_tree_is_measured_over_its_own_cells():
 
 def test_positions_keep_the_surveys_feet_while_sizes_stay_metric():
     foot_m = 0.3048
-    grid = Grid(0.5, -2000, 1000, 4, 6, Frame(None, foot_m, foot_m))
+    grid = Grid(0.5, -2000, 1000, 4, 6, CrsAndUnits(None, foot_m, foot_m))
     trees = replace(TREES, labels=Raster(TREES.labels.values, grid))
     table = measure_trees(trees, Raster(CHM.values, grid), Raster(DEM.values, grid), None, SURVEYED)
     first = {name: column[0] for name, column in table.columns.items()}

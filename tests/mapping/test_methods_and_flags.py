@@ -14,9 +14,8 @@ import canopy
 from canopy.core.errors import collecting_warnings
 from canopy.core.options import flattened
 from canopy.detector.models import Model
-from canopy.mapping.job import Job
-from canopy.mapping.method_names import METHODS, method_class
-from canopy.mapping.presets import PRESETS
+from canopy.mapping.inputs import Job
+from canopy.mapping.presets import METHODS, PRESETS, method_class
 from canopy.mapping.request import Request
 from canopy.mapping.stages.write_results import Results
 from tests.mapping.surveys import raster_of, share_identical, write_points

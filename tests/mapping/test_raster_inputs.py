@@ -7,7 +7,7 @@ from rasterio import Affine
 
 import canopy
 from canopy.cli import main
-from canopy.coordinates.crs import US_FOOT_M
+from canopy.coordinates import US_FOOT_M
 from canopy.io.vector.features import read_vector
 from tests.io.raster_files import (
     CELL_M,

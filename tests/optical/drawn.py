@@ -5,7 +5,7 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image
-from canopy.mapping.method_names import method_class
+from canopy.mapping.presets import method_class
 
 BARE = {"pixel_m": 1, "mask": {"kind": "none"}, "crowns": {"min_area_m2": 0, "trim_fraction": 0}}
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from canopy.core.errors import InputError
-from canopy.core.likelihood import fit_class
 from canopy.core.method import Scene
 from canopy.core.raster import Raster
-from canopy.optical.tree_mask import TreeMask
+from canopy.optical.tree_mask import TreeMask, fit_class
 from tests.optical.drawn import image_of
 
 COVERS = ("trees", "lawn", "soil", "shade")

@@ -13,7 +13,7 @@ from canopy.evaluation.matching import tally_boxes
 from canopy.io.raster.mosaic import read_image
 from canopy.io.vector.features import read_vector
 from canopy.mapping.in_memory import find_crowns
-from canopy.mapping.method_names import method_class
+from canopy.mapping.presets import method_class
 from canopy.tuning.settings_search import variants
 from tests.optical.drawn import bare, bell, crowns_in, distance_from, image_of
 

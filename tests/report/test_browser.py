@@ -8,14 +8,16 @@ from pyproj import CRS
 from rasterio import Affine
 
 import canopy
-from canopy.coordinates.crs import US_FOOT_M
-from canopy.core.grid import Frame
+from canopy.coordinates import US_FOOT_M
+from canopy.core.grid import CrsAndUnits
 from canopy.report import map_views
 from tests.io.raster_files import NORTH, WEST, save
 from tests.io.tree_tables import UTM
 from tests.report.folders import MARKUP, write_plantation, write_stand
 
-FEET = Frame(CRS("+proj=utm +zone=11 +datum=WGS84 +units=us-ft").to_wkt(), US_FOOT_M, US_FOOT_M)
+FEET = CrsAndUnits(
+    CRS("+proj=utm +zone=11 +datum=WGS84 +units=us-ft").to_wkt(), US_FOOT_M, US_FOOT_M
+)
 PIXEL = """(canvas, [x, y]) => [...canvas.getContext("2d").getImageData(x, y, 1, 1).data]"""
 
 
@@ -68,7 +70,7 @@ def show(browser):
     assert faults == []
 
 
-@pytest.mark.parametrize("frame", [UTM, FEET, Frame()], ids=["metres", "feet", "no CRS"])
+@pytest.mark.parametrize("frame", [UTM, FEET, CrsAndUnits()], ids=["metres", "feet", "no CRS"])
 def test_a_click_gives_the_tree_that_stands_there(tmp_path, show, frame):
     report = show(write_plantation(tmp_path / "out", 3, frame))
     assert report.click(25, 5).startswith("Tree 3 Height (m) 7 Crown diameter (m) 6.77")

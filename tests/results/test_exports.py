@@ -6,8 +6,8 @@ import pytest
 import shapely
 
 from canopy import CanopyWarning
-from canopy.core.grid import Frame
-from canopy.io.vector.arrow import as_points
+from canopy.core.grid import CrsAndUnits
+from canopy.core.trees import as_points
 from canopy.io.vector.layers import write_trees
 from canopy.results import reader
 from canopy.results.writers import export_layers
@@ -59,12 +59,12 @@ def test_no_trees_give_a_file_with_no_rows(tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", ["parquet", "shp"])
 def test_no_crs_is_invented(tmp_path, suffix):
-    assert read(exported(tmp_path, square_trees(3, Frame()), suffix)).crs is None
+    assert read(exported(tmp_path, square_trees(3, CrsAndUnits()), suffix)).crs is None
 
 
 def test_geojson_turns_anticlockwise_and_says_when_it_is_not_in_degrees(tmp_path):
     with pytest.warns(CanopyWarning, match="map coordinates, not degrees"):
-        path = exported(tmp_path, square_trees(1, Frame()), "geojson")
+        path = exported(tmp_path, square_trees(1, CrsAndUnits()), "geojson")
     (feature,) = json.loads(path.read_bytes())["features"]
     assert shapely.LinearRing(feature["geometry"]["coordinates"][0][0]).is_ccw
 

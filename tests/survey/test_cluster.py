@@ -19,8 +19,8 @@ from rasterio._err import CPLE_AppDefinedError
 
 import canopy
 from canopy.kernels.runtime import available_cores
-from canopy.survey import worker_pool
-from canopy.survey.staged_run import Run
+from canopy.survey import cluster as dask_tasks
+from canopy.survey.staged_run import Pool, Run
 from tests.mapping.surveys import assert_same_results
 
 HEIGHTS = ".unfinished/heights/*.npz"
@@ -102,7 +102,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(
     canopy.map_trees(chm="../out/chm.tif", out="../from_chm", scheduler=client)
 
     with monkeypatch.context() as patch:
-        patch.setattr(worker_pool, "__version__", "99")
+        patch.setattr(dask_tasks, "__version__", "99")
         with pytest.raises(canopy.InputError, match="does not have Canopy 99"):
             canopy.map_trees(".", out="../lost", scheduler=client)
 
@@ -110,7 +110,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(
         if any((tmp_path / "lost").glob(HEIGHTS)):
             scheduler.kill()
 
-    monkeypatch.setattr(worker_pool, "_CONNECT_TIMEOUT_S", 3)
+    monkeypatch.setattr(dask_tasks, "_CONNECT_TIMEOUT_S", 3)
     with pytest.raises(canopy.CanopyError, match="scheduler was lost"):
         canopy.map_trees(
             ".", out="../lost", tile_size_m=26, scheduler=address, progress=kill_the_scheduler
@@ -146,7 +146,7 @@ def test_finished_tasks_stay_finished_and_workers_are_checked_as_they_work(
         if done > 0.6:
             workers[0].kill()
 
-    with worker_pool.Pool(tmp_path, None, client) as pool:
+    with Pool(tmp_path, None, client) as pool:
         run = Run(tmp_path, pool, {"count": 1}, kill_a_worker)
         run.tasks("count", work, {str(number): number for number in range(60)}, None)
     runs = Counter(map(int, log.read_text().split()))
@@ -156,12 +156,12 @@ def test_finished_tasks_stay_finished_and_workers_are_checked_as_they_work(
     # Only this process is in the folder, and the pool was open before any worker looked.
     monkeypatch.chdir(tmp_path)
     with (
-        worker_pool.Pool(tmp_path, None, client, [Path(log.name)]) as pool,
+        Pool(tmp_path, None, client, [Path(log.name)]) as pool,
         pytest.raises(canopy.InputError, match=r"worker tcp:\S+ cannot see runs\.txt"),
     ):
         list(pool.run(print, [0], None, False))
 
-    with worker_pool.Pool(tmp_path, None, client, [log]) as pool:
+    with Pool(tmp_path, None, client, [log]) as pool:
         whole = log.read_bytes()
         log.write_text("an older copy")
         with pytest.raises(canopy.InputError, match="sees another file at"):
@@ -177,7 +177,7 @@ def test_finished_tasks_stay_finished_and_workers_are_checked_as_they_work(
 
 
 def test_an_absent_scheduler_is_named(savanna, tmp_path, monkeypatch):
-    monkeypatch.setattr(worker_pool, "_CONNECT_TIMEOUT_S", 0.3)
+    monkeypatch.setattr(dask_tasks, "_CONNECT_TIMEOUT_S", 0.3)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -14,8 +14,8 @@ import pytest
 
 import canopy
 from canopy.cli import main
-from canopy.mapping import map_trees as output_folder
-from canopy.mapping import pipeline as claims
+from canopy.mapping import map_trees as claims
+from canopy.mapping import output_folder
 from canopy.mapping.stages import label_points as labelling
 from canopy.mapping.stages import read_returns as reading
 from canopy.mapping.stages import write_results as writing

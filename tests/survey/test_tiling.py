@@ -8,9 +8,9 @@ import shapely
 from rasterio.windows import Window
 
 import canopy
-from canopy.core.grid import Bounds, Frame
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.lidar.chen import ChmMaxima
-from canopy.mapping.method_names import METHODS, method_class
+from canopy.mapping.presets import METHODS, method_class
 from canopy.mapping.stages.read_returns import find_strays
 from canopy.survey.store import TileStore
 from canopy.survey.tiling import Footprint, joined
@@ -140,7 +140,7 @@ def test_plots_in_one_tile_are_each_mapped_as_if_alone(
 def test_islands_are_far_apart_and_never_overlap():
     shore = [Bounds(0, 0, 300, 10), Bounds(0, 0, 10, 300)]
     within, near, far = Bounds(200, 200, 210, 210), Bounds(350, 0, 360, 9), Bounds(430, 0, 440, 9)
-    islands = Footprint((far, *shore, within, near), Frame()).islands
+    islands = Footprint((far, *shore, within, near), CrsAndUnits()).islands
     assert islands.rectangles.tolist() == [[0, 0, 360, 300], list(far)]
     assert islands.around(near, 100) == Bounds(250, 0, 360, 109)
 
@@ -199,7 +199,7 @@ def test_patches_are_joined_without_covering_new_land():
 def test_footprints_of_many_files_are_not_compared_in_pairs(monkeypatch):
     def squares(start):
         corners = [(x + start, y + start) for x in range(50) for y in range(50)]
-        return Footprint(tuple(Bounds(x, y, x + 1, y + 1) for x, y in corners), Frame())
+        return Footprint(tuple(Bounds(x, y, x + 1, y + 1) for x, y in corners), CrsAndUnits())
 
     intersection, compared = Bounds.intersection, []
     monkeypatch.setattr(Bounds, "intersection", lambda *b: compared.append(b) or intersection(*b))

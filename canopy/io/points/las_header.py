@@ -20,7 +20,7 @@ import laspy
 import lazrs
 import numpy as np
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
     FOOT_M,
     US_FOOT_M,
     in_unit,

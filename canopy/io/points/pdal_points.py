@@ -15,7 +15,7 @@ from typing import Any
 
 from pyproj import CRS
 
-from canopy.coordinates.crs import parse_crs, unit_name, vertical_unit_m
+from canopy.coordinates import parse_crs, unit_name, vertical_unit_m
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds
 from canopy.files.locations import Address, open_binary, size_of, without_secrets

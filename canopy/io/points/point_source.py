@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from canopy.coordinates.crs import convert_bounds, convert_xy
+from canopy.coordinates import convert_bounds, convert_xy
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.core.points import PointCloud
 from canopy.files import limits
 from canopy.files.text import plain_name
@@ -153,8 +153,8 @@ class PointSource:
     """A reader, the frame that its points are stored in, and the frame to give them in."""
 
     reader: PointReader
-    own_frame: Frame
-    frame: Frame
+    own_frame: CrsAndUnits
+    frame: CrsAndUnits
     # Where most of the points are, in metres of `own_frame`. The header's extent may hold strays.
     home: Bounds | None = None
 

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
     EQUATOR_RADIUS_M,
     convert_bounds,
     crs_from_user,
     describe,
     frame_of,
     in_degrees,
+    map_frame,
     metres_per,
     parse_crs,
     same_place,
     unit_name,
     vertical_unit_m,
+    warn_if_reprojected,
 )
-from canopy.coordinates.map_frame import announce, map_frame
 from canopy.core.errors import InputError, collecting_warnings, warn
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.core.points import PointCloud
 from canopy.files.locations import Address, archive_of, as_path, open_binary
 from canopy.files.paths import PathLike, find_files
@@ -54,10 +55,10 @@ class PointSurvey:
     """The sources that opened, and the reason for each that was skipped."""
 
     sources: tuple[PointSource, ...]
-    frame: Frame
+    frame: CrsAndUnits
     unreadable: dict[Path, str]
 
-    def in_frame(self, frame: Frame) -> "PointSurvey":
+    def in_frame(self, frame: CrsAndUnits) -> "PointSurvey":
         sources = tuple(replace(source, frame=frame) for source in self.sources)
         return replace(self, sources=sources, frame=frame)
 
@@ -68,7 +69,7 @@ def open_points(
     z_unit: str | None = None,
     *,
     skip_bad: bool = False,
-    wanted: Frame | None = None,
+    wanted: CrsAndUnits | None = None,
 ) -> PointSurvey:
     """Open files, folders, ZIPs, globs, PDAL sources, structured arrays or a cloud as one survey.
 
@@ -216,7 +217,7 @@ def _refuse_raster(path: Path) -> None:
 
 
 def _survey_of_cloud(
-    cloud: PointCloud, crs: Any, z_unit: str | None, wanted: Frame | None
+    cloud: PointCloud, crs: Any, z_unit: str | None, wanted: CrsAndUnits | None
 ) -> PointSurvey:
     """A cloud is in metres already, whatever the units of its frame."""
     if crs is not None or z_unit is not None:
@@ -252,8 +253,8 @@ def as_stored(reader: PointReader, given: Any, z_unit: str | None) -> PointSourc
 
 
 def _with_z_unit(
-    frame: Frame, reader: PointReader, stated: Any, given: Any, z_unit: str | None
-) -> Frame:
+    frame: CrsAndUnits, reader: PointReader, stated: Any, given: Any, z_unit: str | None
+) -> CrsAndUnits:
     if z_unit is not None or (given is not None and vertical_unit_m(given)):
         return frame
     z_unit_m = reader.metres_per_z_unit or (stated and vertical_unit_m(stated))
@@ -273,7 +274,10 @@ def _is_unit_of(crs: Any, unit_m: float) -> bool:
 
 
 def in_one_frame(
-    opened: list[PointSource], doubts: list[list[str]], z_unit: str | None, wanted: Frame | None
+    opened: list[PointSource],
+    doubts: list[list[str]],
+    z_unit: str | None,
+    wanted: CrsAndUnits | None,
 ) -> tuple[PointSource, ...]:
     """The sources, in the commonest frame. Of each one's `doubts`, like ones are told once."""
     frames = [source.frame for source in opened]
@@ -282,9 +286,9 @@ def in_one_frame(
     frame = Counter(projected or placed or frames).most_common(1)[0][0]
     homes = [convert_bounds(s.home, s.frame, frame) for s in opened if s.home and s.frame.wkt]
     mapped = map_frame(frame, homes, wanted)
-    announce(opened[frames.index(frame)].path, frame, mapped, wanted is not None)
+    warn_if_reprojected(opened[frames.index(frame)].path, frame, mapped, wanted is not None)
     sources = []
-    alike: dict[tuple[Frame, int], list[list[str]]] = {}
+    alike: dict[tuple[CrsAndUnits, int], list[list[str]]] = {}
     for source, messages in zip(opened, doubts, strict=True):
         reader, stated, own = source.reader, source.frame, source.frame
         if own.wkt is None and placed and own.metres_per_unit == 1:

@@ -12,9 +12,9 @@ import lazrs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from canopy.coordinates.crs import compound_wkt
+from canopy.coordinates import compound_wkt
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Frame
+from canopy.core.grid import CrsAndUnits
 from canopy.core.points import PointCloud
 from canopy.files.atomic import atomic_write
 from canopy.files.locations import open_binary
@@ -186,7 +186,7 @@ def _write_points(
 def write_new(
     path: Path,
     batches: Iterable[Batch],
-    frame: Frame,
+    frame: CrsAndUnits,
     extra: dict[str, np.dtype],
     compress: bool,
     has_standard_time: bool,
@@ -214,7 +214,7 @@ def _as_in_las(returns: PointBatch) -> dict[str, np.ndarray]:
 
 
 def _header(
-    frame: Frame, first: PointCloud | None, others: dict[str, np.ndarray]
+    frame: CrsAndUnits, first: PointCloud | None, others: dict[str, np.ndarray]
 ) -> laspy.LasHeader:
     names = {plain_name(name) for name in others}
     point_format = 8 if "nir" in names else 7 if names >= _COLOURS else 6

@@ -13,7 +13,7 @@ from typing import TextIO
 
 import numpy as np
 
-from canopy.coordinates.crs import known_unit_m, local_wkt
+from canopy.coordinates import known_unit_m, local_wkt
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds
 from canopy.files.locations import open_binary

@@ -13,7 +13,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.io import DatasetReader
 from rasterio.windows import Window, subdivide
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
     EQUATOR_RADIUS_M,
     convert_bounds,
     crs_from_user,
@@ -21,11 +21,11 @@ from canopy.coordinates.crs import (
     in_degrees,
     known_unit_m,
     looks_like_degrees,
+    map_frame,
     same_place,
 )
-from canopy.coordinates.map_frame import map_frame
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.io.raster.access import (
     damaged,
     data_file,
@@ -58,7 +58,7 @@ class RasterFile:
     rows: int
     cols: int
     transform: Affine
-    frame: Frame
+    frame: CrsAndUnits
     georeferenced: bool
     dtype: str
     nodata: float | None
@@ -109,19 +109,19 @@ class RasterFile:
     def is_sparse(self) -> bool:
         return sum(part.height * part.width for part in self.parts) < self.rows * self.cols
 
-    def bounds(self, frame: Frame, part: Window | None = None) -> Bounds:
+    def bounds(self, frame: CrsAndUnits, part: Window | None = None) -> Bounds:
         own = _corner_bounds(self.transform, part or Window(0, 0, self.cols, self.rows))
         return own if self.lies_in(frame) else convert_bounds(own, self.frame, frame)
 
-    def lies_in(self, frame: Frame) -> bool:
+    def lies_in(self, frame: CrsAndUnits) -> bool:
         return self.frame == frame or same_place(self.frame, frame)
 
     @property
-    def map_frame(self) -> Frame:
+    def map_frame(self) -> CrsAndUnits:
         """The frame that the file would be mapped in alone."""
         return map_frame(self.frame, [self.bounds(self.frame)])
 
-    def counted_in(self, frame: Frame) -> "RasterFile":
+    def counted_in(self, frame: CrsAndUnits) -> "RasterFile":
         """With the frame's length of a unit if they share a CRS, which spares reprojecting."""
         ratio = frame.metres_per_unit / self.frame.metres_per_unit
         if ratio == 1 or frame.wkt is None or frame.wkt != self.frame.wkt:
@@ -129,7 +129,7 @@ class RasterFile:
         own = replace(self.frame, metres_per_unit=frame.metres_per_unit)
         return replace(self, transform=Affine.scale(ratio) @ self.transform, frame=own)
 
-    def assumed_in(self, frame: Frame) -> "RasterFile":
+    def assumed_in(self, frame: CrsAndUnits) -> "RasterFile":
         """With the frame's CRS, if it has none of its own."""
         if self.frame.wkt or not self.georeferenced:
             return self
@@ -229,7 +229,7 @@ def _placement(
     crs: str | None,
     pixel_size_m: float | None,
     z_unit: str | None,
-) -> tuple[Affine, Frame]:
+) -> tuple[Affine, CrsAndUnits]:
     if dataset.transform.is_identity:
         transform = _assumed_transform(path, dataset, pixel_size_m)
         is_flat = crs is None or not crs_from_user(crs).is_geographic

@@ -18,7 +18,7 @@ from rasterio.enums import Resampling
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.windows import Window
 
-from canopy.coordinates.crs import stored_wkt
+from canopy.coordinates import stored_wkt
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.core.process import ignoring_warnings

@@ -12,10 +12,9 @@ from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
-from canopy.coordinates.crs import in_degrees, metres_per
-from canopy.coordinates.map_frame import announce, map_frame
+from canopy.coordinates import in_degrees, map_frame, metres_per, warn_if_reprojected
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.raster import Band, Image, Raster
 from canopy.files import limits
 from canopy.files.atomic import atomic_write
@@ -57,8 +56,8 @@ class Mosaic:
 
     files: tuple[RasterFile, ...]
     unreadable: dict[Path, str]
-    chosen: Frame | None = field(default=None, kw_only=True)
-    _footprints: dict[Frame, np.ndarray] = field(
+    chosen: CrsAndUnits | None = field(default=None, kw_only=True)
+    _footprints: dict[CrsAndUnits, np.ndarray] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
 
@@ -75,7 +74,7 @@ class Mosaic:
         return tuple(path for file in self.files for path in file.paths)
 
     @cached_property
-    def frame(self) -> Frame:
+    def frame(self) -> CrsAndUnits:
         own = self.own_frame
         return self.chosen or map_frame(own, self.footprints(own))
 
@@ -84,15 +83,15 @@ class Mosaic:
         return min(self.files, key=lambda file: (not file.frame.wkt, in_degrees(file.frame)))
 
     @property
-    def own_frame(self) -> Frame:
+    def own_frame(self) -> CrsAndUnits:
         """The frame that the layer is stored in, which reprojecting leaves."""
         return self._lead.frame
 
-    def leading(self, wanted: Frame | None = None) -> Self:
+    def leading(self, wanted: CrsAndUnits | None = None) -> Self:
         """As the layer that gives a map its frame, which the user may have chosen."""
         own = self.own_frame
         frame = map_frame(own, self.footprints(own), wanted)
-        announce(self._lead.path, own, frame, wanted is not None)
+        warn_if_reprojected(self._lead.path, own, frame, wanted is not None)
         if own.wkt == frame.wkt or in_degrees(own):
             return replace(self, chosen=frame)
         # A file with no CRS shares that of the others, and not the one that they are moved to.
@@ -108,10 +107,10 @@ class Mosaic:
         """As `pixel_m`, but an oblong pixel counts by its longer side."""
         return min(file.counted_in(self.frame).longer_side_m for file in self.files)
 
-    def footprints(self, frame: Frame | None = None) -> list[Bounds]:
+    def footprints(self, frame: CrsAndUnits | None = None) -> list[Bounds]:
         return [Bounds(*edges) for edges in self._boxes(frame or self.frame)[:, :4].tolist()]
 
-    def stored(self, frame: Frame) -> list[Bounds]:
+    def stored(self, frame: CrsAndUnits) -> list[Bounds]:
         """As `footprints`, without the empty land in a sparse GeoTIFF or a VRT."""
         return [file.bounds(frame, part) for file in self.files for part in file.parts]
 
@@ -136,7 +135,7 @@ class Mosaic:
         gaps_m = np.maximum(boxes[:, :2] - wanted[2:], wanted[:2] - boxes[:, 2:4]).max(axis=1)
         return np.flatnonzero(gaps_m < boxes[:, 4]).tolist()
 
-    def _boxes(self, frame: Frame) -> np.ndarray:
+    def _boxes(self, frame: CrsAndUnits) -> np.ndarray:
         """A row for each file: its bounds, then its pixel size."""
         if frame not in self._footprints:
             self._footprints[frame] = np.array([(*f.bounds(frame), f.pixel_m) for f in self.files])

@@ -16,7 +16,7 @@ from rasterio.transform import Affine
 from rasterio.warp import Resampling, reproject
 from rasterio.windows import Window
 
-from canopy.coordinates.crs import EQUATOR_RADIUS_M, convert_xy, in_degrees, writable_wkt
+from canopy.coordinates import EQUATOR_RADIUS_M, convert_xy, in_degrees, writable_wkt
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Image

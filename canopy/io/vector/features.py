@@ -14,17 +14,18 @@ from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from canopy.coordinates.crs import (
+from canopy.coordinates import (
+    SurveyCrs,
     convert_xy,
     frame_of,
     horizontal_crs,
     in_degrees,
     looks_like_degrees,
+    map_frame,
     stored_wkt,
 )
-from canopy.coordinates.map_frame import SurveyPlace, map_frame
 from canopy.core.errors import InputError, suggest, warn
-from canopy.core.grid import Bounds, Frame
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.core.process import ignoring_warnings
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.layers import ogr_path, short_part
@@ -41,11 +42,11 @@ _SNIFFED_BYTES = 2**16
 
 def read_vector(
     path: PathLike,
-    frame: Frame | None = None,
+    frame: CrsAndUnits | None = None,
     layer: str | None = None,
     prefer: Sequence[str] = ("crowns",),
-    beside: SurveyPlace | None = None,
-) -> tuple[GeoDataFrame, Frame]:
+    beside: SurveyCrs | None = None,
+) -> tuple[GeoDataFrame, CrsAndUnits]:
     """Valid, flat geometry in metres of `frame`, and that frame. The result carries no CRS.
 
     With no `frame` the file's own is used, or its UTM zone if it is in degrees. A file with no
@@ -56,8 +57,8 @@ def read_vector(
 
 
 def in_metres(
-    features: GeoDataFrame, frame: Frame | None, path: Path, beside: SurveyPlace | None = None
-) -> tuple[GeoDataFrame, Frame]:
+    features: GeoDataFrame, frame: CrsAndUnits | None, path: Path, beside: SurveyCrs | None = None
+) -> tuple[GeoDataFrame, CrsAndUnits]:
     """As `read_vector`, for features in memory. `path` names them in messages."""
     features = _without_blanks(features, path)
     crs = _credible_crs(features, path)
@@ -68,7 +69,7 @@ def in_metres(
             f"{path} is in degrees, and the data it goes with has no CRS. Give that with --crs."
         )
     if crs is None or (crs.is_geographic and not extent):
-        own = beside.frame_for(path, extent) if beside else frame or Frame()
+        own = beside.frame_for(path, extent) if beside else frame or CrsAndUnits()
         if extent and looks_like_degrees(extent) and not in_degrees(own):
             raise InputError(
                 f"{path} has no CRS, and its coordinates ({extent.west:.4f}, {extent.south:.4f}) "
@@ -90,7 +91,7 @@ def in_metres(
     return _without_blanks(GeoDataFrame(columns, geometry=_repaired(shapes)), path), target
 
 
-def in_map_units(features: GeoDataFrame, frame: Frame) -> GeoDataFrame:
+def in_map_units(features: GeoDataFrame, frame: CrsAndUnits) -> GeoDataFrame:
     """From metres back to the frame's own coordinates, with its CRS."""
     shapes = shapely.transform(features.geometry.to_numpy(), lambda xy: xy / frame.metres_per_unit)
     placed = features.set_crs(None, allow_override=True)

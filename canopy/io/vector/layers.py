@@ -13,11 +13,10 @@ import pyarrow as pa
 import pyogrio
 from pyogrio.util import vsi_path
 
-from canopy.coordinates.crs import geopackage_crs, stored_wkt
+from canopy.coordinates import geopackage_crs, stored_wkt
 from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.paths import PathLike
-from canopy.io.vector.arrow import arrow_column
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -218,3 +217,14 @@ def _require_whole(path: Path, layer: str, rows: int) -> None:
         raise OSError(f"{path.name} took {written} of {rows} features. Is the disk full?")
     if not facts["capabilities"]["fast_spatial_filter"]:
         raise OSError(f"{path.name} could not be given its spatial index. Is the disk full?")
+
+
+def arrow_column(values: np.ndarray) -> pa.Array:
+    """Booleans, 64-bit numbers or text. None and NaN are blanks."""
+    kind = {"b": pa.bool_(), "i": pa.int64(), "u": pa.int64(), "f": pa.float64()}.get(
+        values.dtype.kind
+    )
+    if kind is not None:
+        return pa.array(values, from_pandas=True).cast(kind)
+    texts = [None if text is None or text != text else str(text) for text in values]
+    return pa.array(texts, pa.large_string())

@@ -15,7 +15,7 @@ import numpy as np
 import shapely
 
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.core.raster import Raster
 from canopy.io.raster import resample
 from canopy.io.raster.file import RasterFile
@@ -99,7 +99,7 @@ def compare_clouds(
 
 
 def compare_rasters(
-    kind: str, mosaic: Mosaic, land: Bounds, frame: Frame, max_offset_m: float
+    kind: str, mosaic: Mosaic, land: Bounds, frame: CrsAndUnits, max_offset_m: float
 ) -> None:
     """Compare the files that reach `land`. `kind` is `dsm`, `dem` or `chm`."""
 

@@ -12,16 +12,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from canopy.coordinates.crs import describe, geopackage_crs
-from canopy.coordinates.map_frame import warn_if_distorted
+from canopy.coordinates import describe, geopackage_crs, warn_if_distorted
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic, SurfaceMosaic
-from canopy.mapping.inputs import Guidance, Sources
-from canopy.mapping.job import Job
+from canopy.mapping.inputs import Guidance, Job, Sources
 from canopy.mapping.settings import warn_if_growth_too_low
 from canopy.mapping.stages.compare_files import check_surfaces, compare_rasters
 from canopy.mapping.stages.model_heights import (
@@ -30,7 +28,7 @@ from canopy.mapping.stages.model_heights import (
     model_heights,
 )
 from canopy.mapping.stages.read_returns import files_meeting
-from canopy.mapping.steps import Alignment, Delineation, Patch, Step, steps_of
+from canopy.mapping.steps import Alignment, Delineation, Patch, Step, steps_in
 from canopy.survey.staged_run import Run
 from canopy.survey.tiling import Footprint, Islands
 
@@ -86,10 +84,13 @@ class Scenes:
             return self.chms.terrain.read(grid)
         return None if self.heights is None else self.heights.dem(grid)
 
+    @property
+    def shift_m(self) -> tuple[float, float]:
+        return next(step.shift_m for step in self.steps if isinstance(step, Alignment))
+
     def image(self, grid: Grid) -> Image | None:
         """Aligned, with nothing excluded."""
-        shift_m = next(step.shift_m for step in self.steps if isinstance(step, Alignment))
-        return None if self.images is None else self.images.read(grid, shift_m)
+        return None if self.images is None else self.images.read(grid, self.shift_m)
 
     def read(self, grid: Grid, has_halo: bool = False) -> Scene:
         """The networks skip the rim of a scene that has a halo."""
@@ -110,7 +111,7 @@ class Scenes:
         xy = guidance.treetops_xy
         tops = None if xy is None else cells_of_tops(xy, grid)[0]
         survey = self._island(grid) if has_halo else None
-        scene = Scene(chm, None, self.min_height_m, mask, tops, excluded, survey=survey)
+        scene = Scene(chm, None, self.min_height_m, mask, tops, excluded, _survey_grid=survey)
         if self.images is None:
             return Patch(grid, scene)
         return Patch(grid, scene, read_image=self._allowed_image, pixel_m=self.images.detail_m)
@@ -159,7 +160,7 @@ class Part:
     def bounds(self) -> Bounds:
         return reduce(Bounds.union, self.rectangles)
 
-    def surroundings(self, frame: Frame) -> Footprint:
+    def surroundings(self, frame: CrsAndUnits) -> Footprint:
         return Footprint(tuple(each.padded(PART_MARGIN_M) for each in self.rectangles), frame)
 
 
@@ -233,7 +234,7 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     with run.stage("sample"):
         windows = _where_all_layers_are(with_heights, sources).samples(cell_m)
         samples = [scenes.patch(window) for window in windows]
-        for unfitted in steps_of(settings)[1:-1]:
+        for unfitted in steps_in("scene", settings):
             step = unfitted.fitted(samples)
             samples = [step.apply(sample) for sample in samples]
             scenes = replace(scenes, steps=(*scenes.steps, step))

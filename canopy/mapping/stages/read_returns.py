@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource, PointSurvey
 from canopy.io.points.point_source import PointBatch
@@ -141,7 +141,7 @@ def named_parts(survey: PointSurvey) -> dict[str, PointSource]:
 def read_returns(
     run: Run,
     parts: dict[str, PointSource],
-    frame: Frame,
+    frame: CrsAndUnits,
     options: SurveyOptions,
     region: Bounds | None,
     skip_bad: bool,
@@ -226,7 +226,7 @@ def _drain(gridder: ReturnGridder, region: Bounds | None, tally: Tally, store: S
 
 
 def _gather(
-    paths: dict[Store, Path], frame: Frame, options: SurveyOptions, skip_bad: bool
+    paths: dict[Store, Path], frame: CrsAndUnits, options: SurveyOptions, skip_bad: bool
 ) -> SurveyReturns:
     gaps = {paths[store]: fault for store in paths if (fault := store.notes().get("fault"))}
     if gaps and not skip_bad:
@@ -263,7 +263,10 @@ def _gather(
 
 
 def _without_strays(
-    patches: dict[Store, np.ndarray], paths: dict[Store, Path], frame: Frame, counts: Counter[str]
+    patches: dict[Store, np.ndarray],
+    paths: dict[Store, Path],
+    frame: CrsAndUnits,
+    counts: Counter[str],
 ) -> dict[Store, list[Bounds]]:
     """Each store's rectangles, from rows of four edges and a count of filled cells."""
     every = np.concatenate([np.zeros((0, 5)), *patches.values()])

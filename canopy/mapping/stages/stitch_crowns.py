@@ -4,7 +4,7 @@ With a full halo, tiles agree and nothing is disputed. Settling is what guarante
 never overlap when a method looks a little further than it says.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -12,11 +12,12 @@ from itertools import pairwise
 import numpy as np
 
 from canopy.core.errors import InputError
-from canopy.core.grid import Frame, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.method import Method
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops
-from canopy.inventory.ownership import EXTENT_REACH_M, extend_crowns
+from canopy.inventory.ownership import EXTENT_REACH_M, REACH_M, NumberedTrees, extend_crowns
+from canopy.inventory.return_store import ReturnStore
 from canopy.mapping.measure_trees import measure
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.survey.staged_run import Run
@@ -35,18 +36,26 @@ class Claims:
     windows: list[Grid]
     tile_store: TileStore
 
+    def tasks(self, run: Run, stage: str, work: Callable[[int, StoreWriter], None]) -> TileStore:
+        """A task for each tile, which `work` is given by its place in `tiles`."""
+        places = {key: place for place, key in enumerate(by_position(self.tiles))}
+        stores = run.tasks(stage, work, places, cell_count(self.tiles))
+        return TileStore.of(stores, [tile.bounds for tile in self.tiles])
+
 
 @dataclass(frozen=True)
 class Trees:
     """The survey's final trees, on disk tile by tile.
 
-    Later stages add `assigned`, the trees' whole extents, and `measured`, fuller tables.
+    Later stages add `assigned`, the trees' whole extents, the tops of the `understorey`, and
+    `measured`, fuller tables.
     """
 
     claims: Claims
     numbers: list[Store]
     tile_store: TileStore
     assigned: TileStore | None = None
+    understorey: list[Store] | None = None
     measured: list[Store] | None = None
 
     def ids(self, grid: Grid) -> Raster:
@@ -57,9 +66,17 @@ class Trees:
         assert self.assigned is not None
         return self.assigned.read("tree_id", grid, np.uint32(0))
 
-    def owners(self, grid: Grid, x: np.ndarray, y: np.ndarray, height_m: np.ndarray) -> np.ndarray:
-        """The tree over each return on the grid, whatever its height."""
-        return self.extents(grid).values[grid.cells_at(x, y)]
+    def tops(self, bounds: Bounds) -> np.ndarray:
+        assert self.assigned is not None
+        stages = list(filter(None, (self.assigned.stores, self.understorey)))
+        places = self.assigned.meeting(bounds.padded(REACH_M))
+        rows = (stores[place].array("tops") for place in places for stores in stages)
+        return np.vstack([np.empty((0, 6)), *rows])
+
+    def among(self, scenes: Scenes, returns: ReturnStore | None = None) -> NumberedTrees:
+        land = scenes.min_height_m, scenes.chm, scenes.dem, scenes.allowed
+        own = self.ids, self.extents, self.tops, self.understorey is not None
+        return NumberedTrees(*land, *own, returns)
 
     def table(self, place: int, layer: str) -> TreeTable:
         if self.measured and f"{layer}/columns" in self.measured[place].notes():
@@ -73,13 +90,10 @@ class Trees:
 
 
 def stitch(run: Run, scenes: Scenes, claims: Claims, methods: dict[str, Method]) -> Trees:
-    keys = list(by_position(claims.tiles))
-    numbers = [run.store("numbers", key) for key in keys]
+    numbers = [run.store("numbers", key) for key in by_position(claims.tiles)]
     _number_trees(claims, list(methods), numbers)
     work = partial(_settle_tile, scenes, claims, numbers, methods)
-    places = {key: place for place, key in enumerate(keys)}
-    stores = run.tasks("stitch", work, places, cell_count(claims.tiles))
-    return Trees(claims, numbers, TileStore.of(stores, [tile.bounds for tile in claims.tiles]))
+    return Trees(claims, numbers, claims.tasks(run, "stitch", work))
 
 
 def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> None:
@@ -194,7 +208,7 @@ def save_table(store: StoreWriter, layer: str, table: TreeTable) -> None:
     store.add_array(f"{layer}/wkb_ends", np.cumsum([0, *map(len, table.outlines)]))
 
 
-def load_table(store: Store, layer: str, frame: Frame) -> TreeTable:
+def load_table(store: Store, layer: str, frame: CrsAndUnits) -> TreeTable:
     names = store.notes()[f"{layer}/columns"]
     columns = {name: store.array(f"{layer}/column/{name}") for name in names}
     wkb, ends = store.array(f"{layer}/wkb").tobytes(), store.array(f"{layer}/wkb_ends").tolist()
@@ -204,13 +218,15 @@ def load_table(store: Store, layer: str, frame: Frame) -> TreeTable:
 
 
 def assign_canopy(run: Run, scenes: Scenes, trees: Trees) -> Trees:
-    tiles = trees.claims.tiles
     work = partial(_assign_tile, scenes, trees)
-    stores = run.tasks("assign", work, by_position(tiles), cell_count(tiles))
-    return replace(trees, assigned=TileStore.of(stores, [tile.bounds for tile in tiles]))
+    return replace(trees, assigned=trees.claims.tasks(run, "assign", work))
 
 
-def _assign_tile(scenes: Scenes, trees: Trees, tile: Grid, store: StoreWriter) -> None:
+def _assign_tile(scenes: Scenes, trees: Trees, place: int, store: StoreWriter) -> None:
+    tile, tables = trees.claims.tiles[place], [trees.table(place, "crowns")]
+    if f"{UNWANTED}/columns" in (claimed := trees.claims.tile_store.stores[place]).notes():
+        tables.append(load_table(claimed, UNWANTED, tile.frame))
+    store.add_array("tops", np.vstack([_top_rows(table) for table in tables]))
     window = scenes.around(tile, EXTENT_REACH_M)
     chm, ids = scenes.chm(window), trees.ids(window)
     assert chm is not None
@@ -218,3 +234,10 @@ def _assign_tile(scenes: Scenes, trees: Trees, tile: Grid, store: StoreWriter) -
     is_canopy = (chm.values >= scenes.min_height_m) & scenes.allowed(window)
     extents = extend_crowns(ids.values, crown_height.values, chm, is_canopy)
     store.add_raster("tree_id", ids.with_values(extents).on(tile))
+
+
+def _top_rows(table: TreeTable) -> np.ndarray:
+    columns, zeros = table.columns, np.zeros(len(table))
+    x, y = (columns[axis] * table.frame.metres_per_unit for axis in "xy")
+    sizes_m = columns["height_m"], columns["crown_diameter_m"] / 2
+    return np.column_stack([x, y, *sizes_m, columns.get("tree_id", zeros), zeros])

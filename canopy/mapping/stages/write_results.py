@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from canopy.coordinates.crs import unit_name
+from canopy.coordinates import unit_name
 from canopy.core.grid import Grid
 from canopy.core.raster import Raster
-from canopy.core.trees import TreeTable
+from canopy.core.trees import TreeTable, as_points
 from canopy.drawing import draw_quicklook
 from canopy.io.raster.geotiff import MosaicWriter
-from canopy.io.vector.arrow import as_points
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
 from canopy.results.folder import GEOPACKAGE

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from canopy.cli import main
-from canopy.coordinates.crs import epsg_code
+from canopy.coordinates import epsg_code
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Bounds
 from canopy.files.pipelines import stages_of

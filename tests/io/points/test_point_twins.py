@@ -9,7 +9,7 @@ from laspy.vlrs.vlrlist import VLRList
 from pyproj import CRS
 
 from canopy.cli import main
-from canopy.coordinates.crs import FOOT_M, US_FOOT_M
+from canopy.coordinates import FOOT_M, US_FOOT_M
 from canopy.mapping.map_trees import map_trees
 from canopy.results.tree_map import TreeMap
 from tests.io.points.las.damage import damaged

@@ -4,7 +4,7 @@ import pytest
 from laspy.vlrs.known import GeoKeyDirectoryVlr, GeoKeyEntryStruct
 from pyproj import CRS, Transformer
 
-from canopy.coordinates.crs import FOOT_M, US_FOOT_M, describe, epsg_code
+from canopy.coordinates import FOOT_M, US_FOOT_M, describe, epsg_code
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.io.points import open_points, read_points
 from tests.io.points.point_files import UTM, las_of, read, saved, scattered, with_wkt, xyz_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from canopy.coordinates.crs import FOOT_M
+from canopy.coordinates import FOOT_M
 from canopy.core.errors import InputError
 from canopy.io.points import open_points, text_points
 from tests.io.points.point_files import UTM, read, scattered, xyz_of

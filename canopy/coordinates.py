@@ -1,17 +1,20 @@
-"""Coordinate systems and units, settled once for every kind of input."""
+"""Coordinate systems and units: each input's own, and those that a survey is mapped in."""
 
 import math
-from functools import lru_cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 import numpy as np
-from pyproj import CRS, Transformer
+from pyproj import CRS, Geod, Proj, Transformer
 from pyproj.crs import CompoundCRS
 from pyproj.exceptions import CRSError, ProjError
 
 from canopy.core.errors import InputError, suggest, warn
-from canopy.core.grid import Bounds, Frame
+from canopy.core.grid import Bounds, CrsAndUnits
 
 FOOT_M = 0.3048
 US_FOOT_M = 1200 / 3937
@@ -29,6 +32,15 @@ _SAME_PLACE_M = 0.005
 EQUATOR_RADIUS_M = 6_378_137.0
 # No survey is half a metre across, but many are under half a degree.
 _MAX_SPAN_DEGREES = 0.5
+
+# National grids and UTM zones stay inside this, and so keep their own metres.
+_KEPT_AREA_ERROR = 0.02
+_DOUBTFUL_AREA_ERROR = 0.05
+_DOUBTFUL_STRETCH = 1.1
+_STEP_M = 100.0
+_NEAR_DEGREES = 10.0
+_EARTH = Geod(ellps="WGS84")
+_LON_LAT = CrsAndUnits(CRS("EPSG:4326").to_wkt())
 
 
 def known_unit_m(name: str) -> float | None:
@@ -157,7 +169,7 @@ def _without_codes(node: Any) -> Any:
 
 def frame_of(
     crs: Any, *, source: Path, z_unit: str | None = None, where: Bounds | None = None
-) -> Frame:
+) -> CrsAndUnits:
     """The frame of a file, from anything that pyproj reads as a CRS, or from None.
 
     `where` is the file's extent in its own coordinates. Heights are in `z_unit`, else in the
@@ -168,7 +180,7 @@ def frame_of(
     if crs is None or crs == "":
         refuse_bare_degrees(source, where)
         warn(f"{source} has no usable CRS, so metres are assumed. Give one with --crs.")
-        return Frame(None, 1.0, z_unit_m or 1.0)
+        return CrsAndUnits(None, 1.0, z_unit_m or 1.0)
     stated = crs_from_user(crs)
     flat = horizontal_crs(stated)
     if flat.is_geocentric:
@@ -182,16 +194,16 @@ def frame_of(
                 f"{source} claims to be in degrees, {_title(flat)}, but its coordinates are too "
                 "large for that. Give its true projected CRS with --crs."
             )
-        return Frame(flat.to_wkt(), unit_m, z_unit_m or vertical_unit_m(stated) or 1.0)
+        return CrsAndUnits(flat.to_wkt(), unit_m, z_unit_m or vertical_unit_m(stated) or 1.0)
     z_unit_m = z_unit_m or vertical_unit_m(stated) or unit_m
     if not flat.is_projected:
         warn(
             f"{source} is in a local system ({flat.name}, {unit_name(unit_m)}), so the results "
             "will have no CRS. If you know it, give it with --crs."
         )
-        return Frame(None, unit_m, z_unit_m)
+        return CrsAndUnits(None, unit_m, z_unit_m)
     refuse_bare_degrees(source, where, f"is said to be in {_title(flat)}, but")
-    return Frame(flat.to_wkt(), unit_m, z_unit_m)
+    return CrsAndUnits(flat.to_wkt(), unit_m, z_unit_m)
 
 
 def crs_from_user(crs: Any, flag: str = "--crs") -> CRS:
@@ -219,11 +231,11 @@ def looks_like_degrees(where: Bounds) -> bool:
     return could_be_degrees(where) and 0 < span < _MAX_SPAN_DEGREES
 
 
-def in_degrees(frame: Frame) -> bool:
+def in_degrees(frame: CrsAndUnits) -> bool:
     return frame.wkt is not None and _horizontal(frame.wkt).is_geographic
 
 
-def stated_unit_m(frame: Frame) -> float:
+def stated_unit_m(frame: CrsAndUnits) -> float:
     """The unit by its name, whatever it covers on the ground."""
     return frame.metres_per_unit if frame.wkt is None else _unit_m(_horizontal(frame.wkt))
 
@@ -233,7 +245,7 @@ def utm_zone(lon: float, lat: float) -> str:
     return f"EPSG:{(32600 if lat >= 0 else 32700) + zone}"
 
 
-def same_place(a: Frame, b: Frame) -> bool:
+def same_place(a: CrsAndUnits, b: CrsAndUnits) -> bool:
     """Whether the same metres mean the same spot in both frames, however each is worded.
 
     A frame with no CRS is taken to share the other's map coordinates.
@@ -243,12 +255,12 @@ def same_place(a: Frame, b: Frame) -> bool:
     return _moves_nothing(a, b)
 
 
-def writable_wkt(frame: Frame) -> str | None:
+def writable_wkt(frame: CrsAndUnits) -> str | None:
     """The horizontal CRS, in a form that GDAL will write."""
     return None if frame.wkt is None else _horizontal(frame.wkt).to_wkt()
 
 
-def stored_wkt(frame: Frame) -> str | None:
+def stored_wkt(frame: CrsAndUnits) -> str | None:
     """As `writable_wkt`, but a local system in feet keeps its unit, or it would pass for metres."""
     if frame.wkt is not None or frame.metres_per_unit == 1:
         return writable_wkt(frame)
@@ -272,7 +284,7 @@ def geopackage_crs(wkt: str) -> str:
     return wkt
 
 
-def compound_wkt(frame: Frame) -> str | None:
+def compound_wkt(frame: CrsAndUnits) -> str | None:
     """The CRS as LAS stores it: in WKT 1, with the unit of height unless all is in metres."""
     if frame.wkt is None:
         return None
@@ -287,13 +299,15 @@ def compound_wkt(frame: Frame) -> str | None:
         return crs.to_wkt()
 
 
-def convert_xy(x: Any, y: Any, source: Frame, target: Frame) -> tuple[np.ndarray, np.ndarray]:
+def convert_xy(
+    x: Any, y: Any, source: CrsAndUnits, target: CrsAndUnits
+) -> tuple[np.ndarray, np.ndarray]:
     """Positions in metres of one frame, as metres of another."""
     x, y = np.asarray(x, np.float64), np.asarray(y, np.float64)
     return (x, y) if same_place(source, target) else _reproject(x, y, source, target)
 
 
-def convert_bounds(bounds: Bounds, source: Frame, target: Frame) -> Bounds:
+def convert_bounds(bounds: Bounds, source: CrsAndUnits, target: CrsAndUnits) -> Bounds:
     """The rectangle of the target frame that holds the bounds."""
     if same_place(source, target):
         return bounds
@@ -304,17 +318,17 @@ def convert_bounds(bounds: Bounds, source: Frame, target: Frame) -> Bounds:
     return Bounds(float(x.min()), float(y.min()), float(x.max()), float(y.max()))
 
 
-def describe(frame: Frame) -> str:
+def describe(frame: CrsAndUnits) -> str:
     """Such as `WGS 84 / UTM zone 11N (EPSG:32611), metres`."""
     name, across, up = title(frame), map_unit_name(frame), unit_name(frame.metres_per_z_unit)
     return f"{name}, {across}" if across == up else f"{name}, {across} across and {up} up"
 
 
-def title(frame: Frame) -> str:
+def title(frame: CrsAndUnits) -> str:
     return "no CRS" if frame.wkt is None else _title(_horizontal(frame.wkt))
 
 
-def map_unit_name(frame: Frame) -> str:
+def map_unit_name(frame: CrsAndUnits) -> str:
     return "degrees" if in_degrees(frame) else unit_name(stated_unit_m(frame))
 
 
@@ -341,7 +355,7 @@ def _transformer(source_wkt: str, target_wkt: str) -> Transformer:
 
 
 def _reproject(
-    x: np.ndarray, y: np.ndarray, source: Frame, target: Frame
+    x: np.ndarray, y: np.ndarray, source: CrsAndUnits, target: CrsAndUnits
 ) -> tuple[np.ndarray, np.ndarray]:
     x, y = x / source.metres_per_unit, y / source.metres_per_unit
     if None not in (source.wkt, target.wkt) and source.wkt != target.wkt:
@@ -350,14 +364,14 @@ def _reproject(
 
 
 @lru_cache(maxsize=256)
-def _moves_nothing(a: Frame, b: Frame) -> bool:
+def _moves_nothing(a: CrsAndUnits, b: CrsAndUnits) -> bool:
     east_m, north_m = _home_m(a)
     x, y = east_m + np.array([0, 1e5, -1e5]), north_m + np.array([0, 1e5, 1e5])
     moved_x, moved_y = _reproject(x, y, a, b)
     return bool(np.hypot(moved_x - x, moved_y - y).max() < _SAME_PLACE_M)
 
 
-def _home_m(frame: Frame) -> tuple[float, float]:
+def _home_m(frame: CrsAndUnits) -> tuple[float, float]:
     """A spot where the CRS is at home: the middle of its area of use, or its false origin."""
     crs = _horizontal(frame.wkt)
     if (area := crs.area_of_use) is not None:
@@ -379,3 +393,143 @@ def _title(crs: CRS) -> str:
 
 def could_be_degrees(where: Bounds) -> bool:
     return -180 <= where.west <= where.east <= 360 and -90 <= where.south <= where.north <= 90
+
+
+def map_frame(
+    own: CrsAndUnits, extents: Sequence[Bounds], wanted: CrsAndUnits | None = None
+) -> CrsAndUnits:
+    """For data whose `extents` are in `own`. `wanted` is the user's choice of CRS."""
+    if wanted is None and in_degrees(own):
+        # The middle file, since the middle of a survey across the date line is half a world away.
+        lon, lat = median_low([_lon_lat(each, own) for each in extents] or [(0.0, 0.0)])
+        wanted = CrsAndUnits(CRS(utm_zone(lon, lat)).to_wkt())
+    frame = wanted or own
+    if frame.wkt is None or not extents:
+        return frame
+    whole = reduce(Bounds.union, (convert_bounds(each, own, frame) for each in extents))
+    area_scale, _ = _distortion(frame, *whole.centre)
+    if abs(area_scale - 1) <= _KEPT_AREA_ERROR or _is_misplaced(frame, whole):
+        return frame
+    # Rounded, so that the results are read back in the same frame as a rule.
+    scale = float(f"{frame.metres_per_unit / stated_unit_m(frame) / math.sqrt(area_scale):.3g}")
+    return replace(frame, metres_per_unit=scale * stated_unit_m(frame))
+
+
+def wanted_frame(to_crs: Any) -> CrsAndUnits | None:
+    if to_crs is None:
+        return None
+    crs = crs_from_user(to_crs, "--to-crs")
+    if not horizontal_crs(crs).is_projected:
+        raise InputError(
+            f"--to-crs {crs.name} is not a projection, and trees are measured on a flat map. "
+            "Name one, such as a UTM zone. For results in degrees, add --format geojson."
+        )
+    if vertical_unit_m(crs):
+        warn("Heights take the unit of --to-crs, but are not shifted to its vertical datum.")
+    return frame_of(crs, source=Path("--to-crs"))
+
+
+def warn_if_reprojected(
+    source: Path, own: CrsAndUnits, frame: CrsAndUnits, is_wanted: bool = False
+) -> None:
+    """Say so where the map's frame is not simply that of the data."""
+    if is_wanted and own.wkt is None:
+        raise InputError(f"{source} has no CRS to reproject from. Give its own with --crs.")
+    if in_degrees(own) and not is_wanted:
+        warn(
+            f"{source} is in degrees, so it is mapped in {title(frame)}. "
+            "To choose another CRS, give --to-crs."
+        )
+    elif (scale := frame.metres_per_unit / stated_unit_m(frame)) != 1:
+        warn(
+            f"{source} is mapped in {title(frame)}, where a metre is {scale:.3g} m on the ground. "
+            "Cell sizes, lengths and areas are the true ones. To leave that CRS, give --to-crs."
+        )
+
+
+def warn_if_distorted(frame: CrsAndUnits, land: Bounds) -> None:
+    """One scale cannot mend a survey that is very wide, or a map that squeezes one way."""
+    corners = [_distortion(frame, x, y) for x in land[::2] for y in land[1::2]]
+    area_scale = max((area for area, _ in corners), key=lambda area: abs(area - 1))
+    stretch = max(stretch for _, stretch in corners)
+    if abs(area_scale - 1) > _DOUBTFUL_AREA_ERROR:
+        fault = f"some crown areas come out {area_scale:.2f} times their true size"
+    elif stretch > _DOUBTFUL_STRETCH:
+        fault = f"round crowns come out {stretch:.2f} times as long as wide"
+    else:
+        return
+    zone = utm_zone(*_lon_lat(land, frame))
+    warn(f"In {title(frame)}, {fault}. Give --to-crs {zone}, or mend a wrong CRS with --crs.")
+
+
+def _is_misplaced(frame: CrsAndUnits, extent: Bounds) -> bool:
+    """Far from the land that a CRS was made for, it is likelier wrong than stretched."""
+    code = frame.wkt and epsg_code(frame.wkt)
+    known = parse_crs(f"EPSG:{code}") if code else None
+    if known is None or (home := known.area_of_use) is None:
+        return False
+    lon, lat = _lon_lat(extent, frame)
+    width = (home.east - home.west) % 360 or 360
+    is_beside = (lon - home.west + _NEAR_DEGREES) % 360 > width + 2 * _NEAR_DEGREES
+    return is_beside or not home.south - _NEAR_DEGREES <= lat <= home.north + _NEAR_DEGREES
+
+
+def _lon_lat(extent: Bounds, frame: CrsAndUnits) -> tuple[float, float]:
+    lon, lat = convert_xy(*extent.centre, frame, _LON_LAT)
+    return float(lon), float(lat)
+
+
+def _distortion(frame: CrsAndUnits, x_m: float, y_m: float) -> tuple[float, float]:
+    """Area in the frame over true area, and a circle's length over its width. 1 if unknown."""
+    if frame.wkt is None or (projection := _projection(frame.wkt)) is None:
+        return 1.0, 1.0
+    x, y = (np.eye(3)[1:] * _STEP_M + [[x_m], [y_m]]) / frame.metres_per_unit
+    lon, lat = projection(x, y, inverse=True)
+    azimuths, _, lengths_m = _EARTH.inv(lon[[0, 0]], lat[[0, 0]], lon[1:], lat[1:])
+    steps = lengths_m / _STEP_M * [np.sin(np.radians(azimuths)), np.cos(np.radians(azimuths))]
+    if not np.isfinite(steps).all():
+        return 1.0, 1.0
+    most, least = np.linalg.svd(steps, compute_uv=False).tolist()
+    return (1 / (most * least), most / least) if least > 0.01 else (1.0, 1.0)
+
+
+@lru_cache(maxsize=64)
+def _projection(wkt: str) -> Proj | None:
+    try:
+        return Proj(wkt)
+    except (CRSError, ProjError):
+        return None
+
+
+@dataclass(frozen=True)
+class SurveyCrs:
+    """A survey is stored in `own` and mapped in `frame`, where it spans `land` if that is known."""
+
+    own: CrsAndUnits
+    frame: CrsAndUnits
+    land: Bounds | None = None
+
+    @property
+    def is_reprojected(self) -> bool:
+        return self.own.wkt != self.frame.wkt
+
+    def frame_for(self, source: Path, where: Bounds | None) -> CrsAndUnits:
+        """The inputs' own frame, unless only the map's can be meant, as in an earlier result.
+
+        `where` is the source's extent in its own coordinates.
+        """
+        if where is None or not self.is_reprojected:
+            return self.frame
+        is_possible = could_be_degrees(where) or not in_degrees(self.own)
+        if is_possible and (self._meets(where, self.own) or not self._meets(where, self.frame)):
+            return self.own
+        warn(
+            f"{source} has no CRS, and misses the data in {title(self.own)}, so it is read in "
+            f"{title(self.frame)}. If that is wrong, save it with its CRS."
+        )
+        return self.frame
+
+    def _meets(self, where: Bounds, guess: CrsAndUnits) -> bool:
+        # Padded, since a single point has no area to share.
+        moved = convert_bounds(where.scaled(guess.metres_per_unit), guess, self.frame).padded(1.0)
+        return bool(self.land and np.isfinite(moved).all() and moved.intersection(self.land))

@@ -1,15 +1,14 @@
-"""Inputs that are given as objects, saved in the output folder.
-
-From there they are files like any other: workers read them by window, a resumed run knows them
-again, and later commands find the image and the masks.
-"""
+"""What a run does to its output folder: the inputs that it saves there, and what it replaces."""
 
 import hashlib
 import re
+import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +16,21 @@ import numpy as np
 import rasterio
 import shapely
 
-from canopy.coordinates.crs import crs_from_user, stored_wkt
-from canopy.core.errors import InputError
+from canopy.coordinates import crs_from_user, stored_wkt
+from canopy.core.errors import InputError, warn
+from canopy.core.options import flattened
 from canopy.core.raster import Image, Raster
 from canopy.files.atomic import flush_to_disk
 from canopy.io.raster.data_arrays import PlacedArray, is_data_array, placed_array
-from canopy.results.folder import read_run
-from canopy.survey.workspace import has_unfinished_run
+from canopy.mapping.inputs import Job
+from canopy.mapping.request import Request
+from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run
+from canopy.survey.workspace import (
+    Identity,
+    changed_setting,
+    has_unfinished_run,
+    swap,
+)
 
 # Hidden, so that a search of the folders above for a survey's rasters passes over it.
 FOLDER = ".inputs"
@@ -32,11 +39,92 @@ _RASTERS = ("chm", "dsm", "dem", "image")
 _MASKS = ("mask", "exclude", "area")
 _TABLES = ("treetops", "training", "crown_sizes")
 
+_ALWAYS = (RUN_RECORD, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
+_TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
+# Left by programs that opened a result, and wrong for the file that replaces it.
+_SIDECARS = ("-wal", "-shm", "-journal", ".aux.xml", ".ovr")
+_MADE_FROM_RESULTS = ("report.html", "accuracy.json", "species.gpkg", "stands.gpkg")
+
+
+def at_risk(out: Path, request: Request) -> list[Path]:
+    """What a run may write in the folder, and the earlier results that it would take away."""
+    suffixes = list(request.export_formats)
+    suffixes += ["shx", "dbf", "prj", "cpg"] if "shp" in suffixes else []
+    suffixes += ["parquet"] if request.tiled else []
+    names = [*_ALWAYS, *(f"{layer}.{suffix}" for layer in LAYERS for suffix in suffixes)]
+    names += ["scale_curve.png", *(_TILED if request.tiled else ())]
+    names += ["side_view.png"] if request.understorey else []
+    names += ["points.laz", "points"] if request.write_points else []
+    names += ["steps"] if request.write_steps else []
+    return [out / name for name in (*names, *_earlier(out))]
+
+
+def left_over(out: Path) -> dict[str, int]:
+    """What was made from the folder's results, each with the time by which to know it again."""
+    paths = [out / name for name in _MADE_FROM_RESULTS]
+    return {path.name: path.stat().st_mtime_ns for path in paths if path.exists()}
+
+
+def publish(drafts: Path, out: Path) -> None:
+    """Swap finished drafts in by renames alone, which need no free space, or put all back."""
+    new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == RUN_RECORD)
+    old = dict.fromkeys([RUN_RECORD, *_earlier(out), *new])
+    out, aside = out.absolute(), drafts.with_name("replaced")
+    shutil.rmtree(aside, ignore_errors=True)
+    aside.mkdir()
+    names = [name for name in old if (out / name).exists()]
+    # Even those that are not there yet, since a GIS writes some as it closes the file.
+    names += [name + sidecar for name in old for sidecar in _SIDECARS]
+    moves = [(out / name, aside / name) for name in names]
+    moves += [(drafts / name, out / name) for name in new]
+    swap(drafts.parent, moves)
+    if stale := left_over(out):
+        warn(f"{out} still holds {', '.join(stale)} from earlier results. Make them again.")
+
+
+def _earlier(out: Path) -> list[str]:
+    """The files of the run that the folder holds, if it holds one."""
+    try:
+        names = read_run(out).get("files", [])
+    except InputError:  # Without its record, what is left could pass for the next run's.
+        names = [*_ALWAYS] if (out / RUN_RECORD).exists() else []
+        names += [*_TILED, *(f"{layer}.parquet" for layer in LAYERS)] if is_tiled(out) else []
+    return [name for name in names if name == Path(name).name and name.strip(".")]
+
+
+def is_finished(out: Path, job: Job, identity: Identity) -> bool:
+    if not (out / RUN_RECORD).exists() or has_unfinished_run(out):
+        return False
+    record = read_run(out)
+    if record.get("identity") == identity.digest:
+        return True
+    then = job.identity_with(record.get("settings", {}))
+    # An earlier Canopy had fewer settings, and the first had other defaults too.
+    is_first_release = "in_tasks_s" not in record
+    before, now = flattened(then.settings), flattened(identity.settings)
+    declared = fields(job.settings.method)
+    usual = {f"method.{f.name}": "auto" if f.default is None else f.default for f in declared}
+    if record.get("identity") == then.digest and (
+        not changed_setting(then.settings, identity.settings, is_retuned=True)
+        if is_first_release
+        else before.items() <= now.items() <= (usual | before).items()
+    ):
+        warn(
+            f"{out} was finished by an earlier Canopy, with the method's settings of that time. "
+            "To map it again, pass --overwrite without --resume."
+        )
+        return True
+    raise InputError(
+        f"{out} holds a finished run whose inputs or settings have changed since. "
+        "Pass --overwrite without --resume to replace it."
+    )
+
 
 @contextmanager
-def saved_inputs(arguments: Mapping[str, Any], out: Path) -> Iterator[dict[str, Any]]:
-    """The arguments of a run into `out`, with a file in place of each raster and table.
+def saving_inputs(out: Path) -> Iterator[Callable[[str, Any], Any]]:
+    """Yield a function of an argument's name and value, which saves a raster or table as a file.
 
+    Workers can then read it by window, a resumed run knows it again, and later commands find it.
     Files are named by their content, so none that earlier results need is replaced. A run that
     leaves nothing takes its own away, and one that ends well those that it does not name.
     """
@@ -44,7 +132,7 @@ def saved_inputs(arguments: Mapping[str, Any], out: Path) -> Iterator[dict[str, 
     absent = [path for path in (folder, *folder.parents) if not path.exists()]
     needed = set(folder.glob("*"))
     try:
-        yield {name: _as_files(name, value, folder) for name, value in arguments.items()}
+        yield partial(_as_files, folder=folder)
         inputs = read_run(out)["inputs"]
         needed = {folder / Path(name).name for names in inputs.values() for name in names}
     finally:

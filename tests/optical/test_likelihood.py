@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from canopy.core.errors import InputError
-from canopy.core.likelihood import GaussianClass, fit_class, most_likely
+from canopy.optical.tree_mask import GaussianClass, fit_class, most_likely
 
 
 def test_the_likelihood_is_scipys_less_its_constant():

@@ -1,1 +1,0 @@
-"""The shift between imagery and the heights under it."""

@@ -1,1 +1,0 @@
-"""Coordinate systems and units."""
