@@ -1,12 +1,15 @@
 """Coordinate systems and units: each input's own, and those that a survey is mapped in."""
 
+import io
 import math
+import re
+import struct
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 from pathlib import Path
 from statistics import median_low
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyproj import CRS, Geod, Proj, Transformer
@@ -41,6 +44,12 @@ _STEP_M = 100.0
 _NEAR_DEGREES = 10.0
 _EARTH = Geod(ellps="WGS84")
 _LON_LAT = CrsAndUnits(CRS("EPSG:4326").to_wkt())
+
+GEOKEY_TAGS = (34735, 34736, 34737)  # the keys, their numbers and their text
+_MODEL, _GEOGRAPHIC, _PROJECTED, _PROJECTION, _METHOD = 1024, 2048, 3072, 3074, 3075
+_LINEAR_UNIT, _VERTICAL, _VERTICAL_UNIT = 3076, 4096, 4099
+_MODEL_PROJECTED, _MODEL_GEOGRAPHIC, _USER_DEFINED = 1, 2, 32767
+_UNITS_M = {9001: 1.0, 9002: FOOT_M, 9003: US_FOOT_M, 1033: 0.01, 1025: 0.001}
 
 
 def known_unit_m(name: str) -> float | None:
@@ -533,3 +542,67 @@ class SurveyCrs:
         # Padded, since a single point has no area to share.
         moved = convert_bounds(where.scaled(guess.metres_per_unit), guess, self.frame).padded(1.0)
         return bool(self.land and np.isfinite(moved).all() and moved.intersection(self.land))
+
+
+class StatedCrs(NamedTuple):
+    wkt: str | None = None
+    metres_per_z_unit: float | None = None
+
+
+def stated_in_wkt(text: str) -> StatedCrs:
+    crs = parse_crs(text) if "[" in text else None
+    # Some writers nest the vertical CRS where PROJ ignores it, or give every unit the size 1.
+    named = re.search(r'VERT_?CS\s*\[.*?UNIT\s*\[\s*"([^"]*)"', text[:20_000], re.DOTALL)
+    z_unit_m = known_unit_m(named[1]) if named else None
+    if crs is None:
+        return StatedCrs(None, z_unit_m)
+    return StatedCrs(
+        crs.to_wkt() if len(crs.axis_info) > 1 else None, z_unit_m or vertical_unit_m(crs)
+    )
+
+
+@lru_cache(maxsize=64)
+def stated_in_geokeys(directory: bytes, doubles: bytes, text: bytes) -> StatedCrs:
+    """From the three records of GeoTIFF keys that a LAS file holds."""
+    whole = directory[8 : len(directory) // 8 * 8]
+    entries = [entry for entry in struct.iter_unpack("<4H", whole) if entry[0]]
+    codes = {key: value for key, location, _, value in entries if location == 0}
+    z_unit_m = _UNITS_M.get(codes.get(_VERTICAL_UNIT, 0))
+    if z_unit_m is None and (vertical := parse_crs(codes.get(_VERTICAL, ""))):
+        z_unit_m = vertical_unit_m(vertical) if vertical.is_vertical else None
+
+    crs = None
+    if codes.get(_PROJECTED, 0) not in (0, _USER_DEFINED):
+        crs = parse_crs(codes[_PROJECTED])
+        if crs is not None and crs.is_projected and codes.get(_LINEAR_UNIT) in _UNITS_M:
+            crs = in_unit(crs, _UNITS_M[codes[_LINEAR_UNIT]])
+    elif _METHOD in codes or codes.get(_PROJECTION, 0) not in (0, _USER_DEFINED):
+        crs = parse_crs(_user_defined(entries, doubles, text) or "")
+    elif codes.get(_MODEL) == _MODEL_GEOGRAPHIC:
+        crs = parse_crs(codes.get(_GEOGRAPHIC, "")) or parse_crs(4326)
+    if crs is None and (unit_m := _UNITS_M.get(codes.get(_LINEAR_UNIT, 0), 1.0)) != 1.0:
+        crs = parse_crs(local_wkt(unit_m))
+    is_usable = crs is not None and len(crs.axis_info) > 1
+    return StatedCrs(crs.to_wkt() if crs and is_usable else None, z_unit_m)
+
+
+def _user_defined(entries: list[tuple[int, ...]], doubles: bytes, text: bytes) -> str | None:
+    """Let GDAL read a projection given by its parameters, from a one-pixel GeoTIFF."""
+    import rasterio
+    from PIL import Image
+
+    keys = {entry[0]: entry for entry in entries if entry[0] < _VERTICAL}
+    keys[_MODEL] = (_MODEL, 0, 1, _MODEL_PROJECTED)
+    tags = {
+        33550: (2.0, 2.0, 0.0),  # pixel size
+        33922: (0.0, 0.0, 0.0, 1.0, 1.0, 0.0),  # tie point
+        GEOKEY_TAGS[0]: sum(sorted(keys.values()), (1, 1, 0, len(keys))),
+        GEOKEY_TAGS[1]: struct.unpack_from(f"<{len(doubles) // 8}d", doubles) or 0.0,
+        GEOKEY_TAGS[2]: text.replace(b"\0", b"|").decode("latin-1") + "|",
+    }
+    Image.new("L", (1, 1)).save(file := io.BytesIO(), "TIFF", tiffinfo=tags)
+    try:
+        with rasterio.MemoryFile(file.getvalue()) as memory, memory.open() as tiff:
+            return tiff.crs.to_wkt() if tiff.crs else None
+    except (rasterio.errors.RasterioError, ValueError):
+        return None

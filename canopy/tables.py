@@ -61,14 +61,6 @@ _WKT = ("wkt", "geometry", "geom")
 _WGS84 = "EPSG:4326"
 
 
-class NotANumberError(ValueError):
-    """Holds the cell's position, and the end of a sentence that says what is wrong with it."""
-
-    def __init__(self, position: int, problem: str) -> None:
-        super().__init__(problem)
-        self.position = position
-
-
 def is_number(cell: str) -> bool:
     return bool(_possible_marks(_tidied(cell)))
 
@@ -79,8 +71,13 @@ def evident_mark(cells: Iterable[str]) -> str | None:
     return evident.pop() if len(evident) == 1 else None
 
 
-def parse_numbers(cells: Sequence[str], usual_mark: str | None) -> np.ndarray:
-    """Float64, with NaN for missing. `usual_mark` settles 1,234 if the column itself does not."""
+def parse_numbers(
+    cells: Sequence[str], usual_mark: str | None, place: Callable[[int], str] = str
+) -> np.ndarray:
+    """Float64, with NaN for missing. `usual_mark` settles 1,234 if the column itself does not.
+
+    `place` says where the cell at a position lies, for an error.
+    """
     mark = evident_mark(cells[:1000]) or evident_mark(cells) or usual_mark
     numbers = np.full(len(cells), np.nan)
     for position, cell in enumerate(cells):
@@ -89,12 +86,14 @@ def parse_numbers(cells: Sequence[str], usual_mark: str | None) -> np.ndarray:
         text = _tidied(cell)
         marks = _possible_marks(text)
         if not marks:
-            raise NotANumberError(position, "is not a number. Correct it or leave the cell empty")
+            raise InputError(
+                f"{place(position)}: '{cell[:40]}' is not a number. "
+                "Correct it or leave the cell empty."
+            )
         if len(marks) == 2 and mark is None and ("," in text or "." in text):
-            raise NotANumberError(
-                position,
-                "could be a decimal or a count of thousands. "
-                "Save the table with commas between columns and points in numbers",
+            raise InputError(
+                f"{place(position)}: '{cell[:40]}' could be a decimal or a count of thousands. "
+                "Save the table with commas between columns and points in numbers."
             )
         used = marks if len(marks) == 1 else mark or "."
         numbers[position] = float(text.replace("," if used == "." else ".", "").replace(",", "."))
@@ -166,11 +165,8 @@ def number_column(table: pd.DataFrame, aliases: Sequence[str], path: PathLike) -
     if pd.api.types.is_numeric_dtype(table[name]):
         return table[name].to_numpy(np.float64, na_value=np.nan, copy=True)
     cells = ["" if pd.isna(cell) else str(cell).strip() for cell in table[name]]
-    try:
-        return parse_numbers(cells, table.attrs.get("decimal_mark", "."))
-    except NotANumberError as error:
-        place = f"column {name}, data row {error.position + 1}"
-        raise InputError(f"{path}, {place}: '{cells[error.position][:40]}' {error}.") from None
+    mark = table.attrs.get("decimal_mark", ".")
+    return parse_numbers(cells, mark, lambda row: f"{path}, column {name}, data row {row + 1}")
 
 
 def append_csv(path: Path, table: pd.DataFrame) -> None:
@@ -248,7 +244,7 @@ def _is_remark(cells: list[str], width: int) -> bool:
 def _typed(cells: list[str], mark: str | None) -> np.ndarray:
     # Codes such as 007, or too long for a float, would be spoilt as numbers.
     if not any(re.match(r"0\d|\d{16}", cell) for cell in cells):
-        with suppress(NotANumberError):
+        with suppress(InputError):
             numbers = parse_numbers(cells, mark)
             whole = all(cell.lstrip("-").isdecimal() for cell in cells)
             return numbers.astype(np.int64) if whole else numbers

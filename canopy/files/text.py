@@ -14,15 +14,16 @@ from canopy.files import limits
 from canopy.files.paths import PathLike
 
 # Latin-1 takes the five bytes that Windows-1252 lacks, which other code pages use.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 
 
 def detect_encoding(data: bytes, path: Path) -> str:
     # The library's test for nonsense takes a column of Açaí or Pinus x hybrida for a wrong
     # decoding. So it may reject no encoding that fits, and ranks them by a few short samples.
+    # With ASCII among them, it takes plausible UTF-8 at once, and ranks no others against it.
     match = charset_normalizer.from_bytes(
         data,
-        chunk_size=32,
+        chunk_size=16,
         threshold=math.inf,
         cp_isolation=_ENCODINGS,
         preemptive_behaviour=False,
@@ -44,7 +45,7 @@ def read_text(path: PathLike) -> str:
     text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise not_text(path)
-    if not encoding.startswith("utf"):
+    if not encoding.startswith(("ascii", "utf")):
         warn(
             f"{path} is not UTF-8, so it was read as Windows-1252. If accents look wrong, "
             "save it as UTF-8."

@@ -8,7 +8,7 @@ from typing import Any
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.files.locations import archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, PathLike, split_layer
-from canopy.files.pipelines import files_read, stages_of
+from canopy.io.points.pdal_points import files_read, stages_of
 from canopy.io.raster.access import RASTER_SUFFIXES, data_file, vrt_sources
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")

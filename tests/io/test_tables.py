@@ -38,6 +38,12 @@ def test_names_that_look_like_a_wrong_decoding_are_kept(tmp_path, encoding, spec
     assert set(table["species"]) == {species}
 
 
+def test_an_ascii_file_is_not_warned_of(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,y\n1,2\n")
+    with collecting_warnings() as messages:
+        assert (read_table(path).to_dict("list"), messages) == ({"x": [1], "y": [2]}, [])
+
+
 def test_a_row_in_another_encoding_makes_all_windows_1252_with_a_warning(tmp_path):
     (path := tmp_path / "a.csv").write_bytes(CLEAN.encode() + "1,2,3,Chêne\n".encode("cp1252"))
     with pytest.warns(CanopyWarning, match="Windows-1252. If accents look wrong"):

@@ -21,7 +21,6 @@ from canopy.files.text import detect_encoding, not_text, plain_name
 from canopy.io.points.point_source import PointBatch, PointReader, returns_of
 from canopy.tables import (
     SNIFFED_ROWS,
-    NotANumberError,
     evident_mark,
     find_delimiter,
     is_number,
@@ -194,14 +193,13 @@ class TextReader(PointReader):
                 file.readline()
             first_line = self.layout.skipped_lines + 1
             while block := _next_block(file, BLOCK_CHARACTERS, self.path):
-                table = self._plain_rows(block)
-                if table is None:
-                    table = self._any_rows(block, first_line)
+                columns = self._plain_rows(block) or self._any_rows(block, first_line)
                 first_line += block.count("\n")
-                if len(table := self._complete(table)):
-                    yield returns_of(table, self.path)
+                table = np.rec.fromarrays(list(columns.values()), [(n, "f8") for n in columns])
+                if len(whole := self._complete(table)):
+                    yield returns_of(whole, self.path)
 
-    def _plain_rows(self, block: str) -> np.ndarray | None:
+    def _plain_rows(self, block: str) -> dict[str, np.ndarray] | None:
         """The quick way, or None unless each line is full and each number plain."""
         layout = self.layout
         if layout.decimal_mark == ",":
@@ -220,9 +218,9 @@ class TextReader(PointReader):
         # An unclosed quote swallows the lines after it.
         if '"' in block and len(table) != block.rstrip().count("\n") + 1:
             return None
-        return _table({name: table[str(index)] for name, index in layout.columns.items()})
+        return {name: table[str(index)] for name, index in layout.columns.items()}
 
-    def _any_rows(self, block: str, first_line: int) -> np.ndarray:
+    def _any_rows(self, block: str, first_line: int) -> dict[str, np.ndarray]:
         rows = {
             number: cells
             for number, line in enumerate(block.split("\n"), first_line)
@@ -233,12 +231,10 @@ class TextReader(PointReader):
             cells = [row[index] for row in rows.values()]
             if name not in ("x", "y", "z"):
                 cells = [cell if is_number(cell) else "" for cell in cells]
-            try:
-                columns[name] = parse_numbers(cells, self.layout.decimal_mark)
-            except NotANumberError as error:
-                number, cell = list(rows)[error.position], cells[error.position][:40]
-                raise InputError(f"{self.path}, line {number}: '{cell}' {error}.") from None
-        return _table(columns)
+            columns[name] = parse_numbers(
+                cells, self.layout.decimal_mark, lambda row: f"{self.path}, line {list(rows)[row]}"
+            )
+        return columns
 
     def _cells_of_point(self, line: str, number: int) -> list[str] | None:
         """None for a blank line, a comment, a count, a note, totals or repeated column names."""
@@ -306,10 +302,3 @@ def _next_block(file: TextIO, characters: int, path: Path) -> str:
     if "\x00" in block or (not block.endswith("\n") and file.read(1)):
         raise not_text(path)
     return block.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _table(columns: dict[str, np.ndarray]) -> np.ndarray:
-    table = np.empty(len(columns["x"]), [(name, "f8") for name in columns])
-    for name, values in columns.items():
-        table[name] = values
-    return table

@@ -6,20 +6,19 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyogrio
+from geopandas import GeoDataFrame
+from pandas import DataFrame, Timestamp
 from pyogrio.util import vsi_path
 
 from canopy.coordinates import geopackage_crs, stored_wkt
 from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.paths import PathLike
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
 
 _HEADER_BYTES = 100
 
@@ -31,7 +30,6 @@ _SYMBOLS = {
     "understorey": ("marker", {"color": "90,70,220,255", "outline_color": "255,255,255,255"}),
     "stands": ("fill", {"style": "no", "outline_color": "247,127,0,255", "outline_width": "0.6"}),
 }
-_GDAL_UTC = 100
 _SHARED_PROPERTIES = {"outline_width": "0.2", "outline_width_unit": "MM"}
 _MARKER_PROPERTIES = {"name": "circle", "size": "1.4", "size_unit": "MM"}
 
@@ -101,30 +99,25 @@ def _stated_bytes(part: Path) -> int:
 
 def add_styles(path: PathLike) -> None:
     """Give each of Canopy's layers in the file the style that QGIS loads with it."""
-    path = Path(path).absolute()
-    with writing(path):
-        names = [name for name, _ in pyogrio.list_layers(ogr_path(path)) if name in _SYMBOLS]
-        geometries = [
-            pyogrio.read_info(ogr_path(path), layer=name)["geometry_name"] for name in names
+    file = ogr_path(Path(path))
+    with writing(Path(path)):
+        rows = [
+            {
+                "f_table_catalog": "",
+                "f_table_schema": "",
+                "f_table_name": name,
+                "f_geometry_column": pyogrio.read_info(file, layer=name)["geometry_name"],
+                "styleName": "Canopy",
+                "styleQML": _qml(*_SYMBOLS[name]),
+                "styleSLD": "",
+                "useAsDefault": True,
+                **dict.fromkeys(("description", "owner", "ui"), ""),
+                "update_time": Timestamp.now("UTC").floor("ms"),
+            }
+            for name, _ in pyogrio.list_layers(file)
+            if name in _SYMBOLS
         ]
-        row: dict[str, object] = {
-            "f_table_catalog": "",
-            "f_table_schema": "",
-            "f_table_name": names,
-        }
-        row |= {"f_geometry_column": geometries, "styleName": "Canopy"}
-        row |= {"styleQML": [_qml(*_SYMBOLS[name]) for name in names], "styleSLD": ""}
-        columns = {name: np.full(len(names), text, object) for name, text in row.items()}
-        columns["useAsDefault"] = np.ones(len(names), np.bool_)
-        columns |= {
-            name: np.full(len(names), "", object) for name in ("description", "owner", "ui")
-        }
-        columns["update_time"] = np.full(len(names), np.datetime64("now", "ms"))
-        table = {"layer": "layer_styles", "driver": "GPKG", "layer_options": {"FID": "id"}}
-        utc = {"update_time": np.full(len(names), _GDAL_UTC)}
-        pyogrio.raw.write(
-            ogr_path(path), None, [*columns.values()], [*columns], gdal_tz_offsets=utc, **table
-        )
+        pyogrio.write_dataframe(DataFrame(rows), file, "layer_styles", "GPKG", FID="id")
 
 
 def _qml(kind: str, own: dict[str, str]) -> str:
@@ -145,7 +138,7 @@ def _qml(kind: str, own: dict[str, str]) -> str:
     )
 
 
-def write_layer(path: PathLike, features: "GeoDataFrame", layer: str) -> None:
+def write_layer(path: PathLike, features: GeoDataFrame, layer: str) -> None:
     """Add or replace one layer of a GeoPackage. The geometry is in its CRS's own units."""
     path = Path(path).absolute()
     options = _options(layer, features.columns.drop(features.active_geometry_name))

@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from canopy.core.errors import collecting_warnings
 from canopy.io.points import read_points
-from canopy.io.points.las_header import places_in
+from canopy.io.points.las import places_in
 
 UTM = "EPSG:32610"
 CORNER = (500_000.0, 4_100_000.0, 100.0)

@@ -13,10 +13,10 @@ from canopy.cli import main
 from canopy.coordinates import epsg_code
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Bounds
-from canopy.files.pipelines import stages_of
 from canopy.io.points.pdal_points import (
     explain,
     limited_to,
+    stages_of,
     streaming_reader,
     warn_if_heights_unconverted,
 )
