@@ -14,6 +14,8 @@ from canopy.files.locations import Address, archive_of, as_path, files_in, is_ar
 PathLike = str | os.PathLike[str]
 # Files beside an input that say where it lies or what it holds.
 SIDECAR_SUFFIXES = (".prj", ".dbf", ".hdr", ".tfw", ".jgw", ".pgw", ".j2w", ".wld")
+# What `canopy correct` draws beside its images, and is none of them.
+CURVES_PICTURE = "curves.png"
 
 _RUN_RECORD = "run.json"
 _MOST_SUBFOLDERS_CHECKED = 100  # subfolders, for files that the user may have meant too
@@ -55,7 +57,7 @@ def _expand(
 ) -> list[Path]:
     def wanted(paths: Iterable[Path]) -> list[Path]:
         named = (p for p in paths if p.suffix.lower() in suffixes and not p.name.startswith("."))
-        return [file for file in named if not file.is_dir()]
+        return [file for file in named if not file.is_dir() and file.name != CURVES_PICTURE]
 
     if isinstance(path, Address):
         if path.suffix.lower() == ".zip":

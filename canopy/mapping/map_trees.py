@@ -17,6 +17,7 @@ from canopy.core.trees import Crowns
 from canopy.drawing import draw_curve
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput, PointSource, PointSurvey
+from canopy.io.raster.file import fingerprint
 from canopy.kernels.regions import zonal_max
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.inputs import Guidance, Job
@@ -299,6 +300,8 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
             "left_over": left_over(out),
             "identity": identity.digest,
         }
+        if found["chosen"].get("shift", {}).get("applied"):  # `species` moves the same image alike
+            record["image_fingerprints"] = [fingerprint(path) for path in job.inputs["image"]]
         write_run(run.results, record, request.tiled)
         publish(run.results, out)
 

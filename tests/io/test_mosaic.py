@@ -123,6 +123,18 @@ def test_only_a_preview_is_read_from_overviews(tmp_path, grid):
     assert open_chms(path).read(coarse).values.max() == 21
 
 
+@pytest.mark.parametrize(
+    "names", [("nir", "red", "green"), ("800 nm", "810 nm", "660 nm"), ("b7", "b5", "b3")]
+)
+@pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
+def test_files_with_their_bands_in_another_order_are_matched(tmp_path, names):
+    first = save(tmp_path / "a.tif", picture(), names=names)
+    save(tmp_path / "b.tif", picture()[[2, 0, 1]], names=[names[band] for band in (2, 0, 1)])
+    mosaic = open_images(tmp_path)
+    assert [image.sources for image in mosaic.images] == [[1, 2, 3], [2, 3, 1]]
+    assert mosaic.bands == open_images(first).bands
+
+
 def test_files_of_two_kinds_are_refused(tmp_path):
     save(tmp_path / "a.tif", picture())
     save(tmp_path / "b.tif", picture(), names=("nir", "red", "green"))

@@ -1,5 +1,6 @@
 """One raster file: where it lies, which of its pixels hold data, and a sample of them."""
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -198,6 +199,18 @@ def check_raster(path: Path) -> None:
         for part in stored_parts(path, dataset):
             for window in subdivide(part, *dataset.block_shapes[0]):
                 dataset.read(window=window)
+
+
+def fingerprint(path: Path) -> str:
+    """Of a raster's place and some of its pixels. Runs store it, so it must never change."""
+    with open_checked(data_file(path)) as dataset:
+        digest = hashlib.sha256(np.array([*dataset.shape, *dataset.transform], "<f8").tobytes())
+        rows, cols = (min(length, 32) for length in dataset.shape)
+        for row in np.linspace(0, dataset.height - rows, 7).astype(int).tolist():
+            for col in np.linspace(0, dataset.width - cols, 7).astype(int).tolist():
+                values = dataset.read([1, dataset.count], window=Window(col, row, cols, rows))
+                digest.update(np.nan_to_num(values.astype("<f8")).tobytes())
+    return digest.hexdigest()[:20]
 
 
 def _holes(values: np.ndarray, nodata: float | None) -> np.ndarray:

@@ -27,6 +27,7 @@ class ImageFile:
     file: RasterFile
     channels: tuple[Channel, ...]
     full_scale: float | None
+    descriptions: tuple[str | None, ...]
 
     @property
     def sources(self) -> list[int]:
@@ -43,6 +44,25 @@ class ImageFile:
     def as_infrared(self) -> "ImageFile":
         named = zip(self.channels, ("nir", "red", "green", "blue"), strict=False)
         return replace(self, channels=tuple(replace(c, band=Band(name)) for c, name in named))
+
+    def in_order_of(self, other: "ImageFile") -> "ImageFile":
+        """With its bands in the other's order, if both have the same ones."""
+        for own, wanted in zip(self._band_labels(), other._band_labels(), strict=True):
+            if len(set(own)) == len(own) == len(wanted) and set(own) == set(wanted):
+                if own == wanted:
+                    break
+                sources = [self.channels[own.index(label)].sources for label in wanted]
+                paired = zip(other.channels, sources, strict=True)
+                return replace(self, channels=tuple(replace(c, sources=s) for c, s in paired))
+        return self
+
+    def _band_labels(self) -> list[list[object]]:
+        """Three ways to tell its bands apart, the surest first."""
+        return [
+            [channel.band.wavelength_nm for channel in self.channels],
+            [self.descriptions[channel.sources[0] - 1] for channel in self.channels],
+            [channel.band.name for channel in self.channels],
+        ]
 
     def brightness(self, stored: np.ndarray) -> np.ndarray:
         """From the float32 values of `sources`, which it changes, to channels of about 0 to 1."""
@@ -71,7 +91,7 @@ def inspect_image(file: RasterFile, bands: str | None, all_bands: bool) -> Image
             file = replace(file, alpha_band=None)
         if file.nodata is None:
             file = replace(file, nodata=_collar_value(file, dataset, usable))
-        return ImageFile(file, channels, _declared_full_scale(file, dataset))
+        return ImageFile(file, channels, _declared_full_scale(file, dataset), dataset.descriptions)
 
 
 def with_full_scales(images: Sequence[ImageFile]) -> list[ImageFile]:

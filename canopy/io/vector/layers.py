@@ -138,15 +138,25 @@ def _qml(kind: str, own: dict[str, str]) -> str:
     )
 
 
-def write_layer(path: PathLike, features: GeoDataFrame, layer: str) -> None:
-    """Add or replace one layer of a GeoPackage. The geometry is in its CRS's own units."""
+def write_layer(
+    path: PathLike,
+    features: GeoDataFrame,
+    layer: str,
+    after_rows: int = 0,
+    metadata: dict[str, str] | None = None,
+) -> None:
+    """Add or replace one layer of a GeoPackage, or append to the `after_rows` that it has.
+
+    The geometry is in its CRS's own units.
+    """
     path = Path(path).absolute()
     options = _options(layer, features.columns.drop(features.active_geometry_name))
+    options |= {"append": True} if after_rows else {"layer_metadata": metadata}
     if features.crs is not None:
         features = features.set_crs(geopackage_crs(features.crs.to_wkt()), allow_override=True)
     with writing(path), ignoring_warnings("'crs' was not provided"):
         pyogrio.write_dataframe(features, ogr_path(path), **options)
-        _require_whole(path, layer, len(features))
+        _require_whole(path, layer, after_rows + len(features))
 
 
 def write_trees(
