@@ -29,6 +29,7 @@ _PRINTED = {
     "trees": ("Trees", ",.0f"),
     "understorey_trees": ("Of them understorey", ",.0f"),
     "stems_per_ha": ("Stems/ha", ",.0f"),
+    "dead_trees_per_ha": ("Dead/ha", ",.0f"),
     "closure_pct": ("Closure (%)", ".0f"),
     "mean_height_m": ("Mean height (m)", ".1f"),
     "biomass_t_per_ha": ("Biomass (t/ha)", ",.1f"),
@@ -164,6 +165,9 @@ def stands(
         Path | None,
         Option(metavar="FILE", help="Your own stems, with dbh_cm, to refit the diameter to."),
     ] = None,
+    exclude_dead: Annotated[
+        bool, Option("--exclude-dead", help="Leave dead trees out of the biomass.")
+    ] = False,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
@@ -189,6 +193,8 @@ def stands(
     title += f"{(out or folder) / LAYERS_NAME}."
     title += f" The first {_MOST_PRINTED}:" if len(found) > _MOST_PRINTED else ""
     print_tables([Table(title, ["Stand", *(label for label, _ in shown.values())], rows)])
+    if "interval_note" in found:
+        print(found["interval_note"].iloc[0])
 
 
 def report(

@@ -81,6 +81,9 @@ def stands_table(stands: Layer) -> Table:
     title = f"{stands.rows:,} stand{'s' * (stands.rows != 1)}"
     if stands.rows > len(first):
         title = f"The first {len(first)} of {title}"
+    if "interval_note" in stands.columns:
+        title += f". {next(stands.batches(['interval_note'], geometry=False))[0][0]}"
+        first = first.select([name for name in first.column_names if name != "interval_note"])
     rows = [[_cell(value) for value in row.values()] for row in first.to_pylist()]
     return Table(title, [_cell(name).replace("_", " ") for name in first.column_names], rows)
 

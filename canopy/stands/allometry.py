@@ -10,7 +10,6 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame
 
 from canopy.core.errors import InputError, suggest, warn
-from canopy.core.grid import CrsAndUnits
 from canopy.evaluation.matching import match_stems
 from canopy.inventory.tree_metrics import (
     DEFAULTS,
@@ -22,6 +21,7 @@ from canopy.inventory.tree_metrics import (
     stem_metrics,
 )
 from canopy.mapping.user_trees import name_of, read_layer, tree_set_of
+from canopy.stands.mapped_land import MappedLand
 from canopy.tables import find_column, number_column, read_table
 
 # The columns that the exponents b, c and d apply to, and how many coefficients may be given.
@@ -36,6 +36,9 @@ _UNITS = "If they are not centimetres, name the column dbh_mm, dbh_m or dbh_in."
 _LEAST_STEMS, _PLOT_M, _THICKEST_CM = 10, 30.0, 1200.0
 # How many times off the usual equation diameters may run.
 _DOUBTFUL_RATIO, _ABSURD_RATIO = 2.0, 5.0
+_MOST_UNMATCHED_SHARE = 0.2
+# The forest trees that `neon` was fitted to, and the share of basal area that may be unlike them.
+_NEON_HEIGHTS_M, _NEON_WIDTH_PER_HEIGHT, _MOST_UNLIKE_SHARE = (5.0, 50.0), 0.8, 0.1
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,25 @@ def with_allometry(trees: DataFrame, equations: Mapping[str, Equation]) -> DataF
                     "Stand totals leave them out."
                 )
             trees = trees.assign(**{column: values})
+    if equations["dbh"].general == NAMED["dbh"]["neon"]:
+        _warn_if_unlike_neon(trees, equations["dbh"].by_species)
     return trees
+
+
+def _warn_if_unlike_neon(trees: DataFrame, by_species: Mapping[str, Coefficients]) -> None:
+    height_m, (low_m, high_m) = trees["height_m"], _NEON_HEIGHTS_M
+    is_unlike = (height_m < low_m) | (height_m > high_m)
+    is_unlike |= trees["crown_diameter_m"] > _NEON_WIDTH_PER_HEIGHT * height_m
+    if by_species:
+        is_unlike &= ~trees["species"].map(species_key).isin(list(by_species))
+    squares = trees["dbh_cm"] ** 2
+    if (unlike := squares[is_unlike].sum()) > _MOST_UNLIKE_SHARE * squares.sum():
+        warn(
+            f"{is_unlike.sum():,} trees, with {unlike / squares.sum():.0%} of the basal area, are "
+            f"unlike those that the neon equation was fitted to: forest trees of {low_m:g} to "
+            f"{high_m:g} m, with crowns clearly narrower than they are tall. Their diameters and "
+            "biomass may be far out, and far too low for open-grown trees. Give --stems or --dbh."
+        )
 
 
 def total_errors(equations: Mapping[str, Equation]) -> dict[str, LogError]:
@@ -178,11 +199,12 @@ def _coefficients(
     }
 
 
-def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, frame: CrsAndUnits) -> Equation:
+def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, land: MappedLand) -> Equation:
     """Stems pair with trees as in `canopy evaluate`."""
+    frame = land.grid.frame
     path, features = name_of(source, "stems"), read_layer(source, frame, "stems")[0]
     features = features.explode(ignore_index=True)
-    stems, dbh_cm = tree_set_of(features, frame, path), _diameters_cm(features, path)
+    stems, dbh_cm = tree_set_of(features, frame, path), diameters_cm(features, path)
     xy = trees[["x", "y"]].to_numpy() * frame.metres_per_unit
     height_m, width_m = trees[["height_m", "crown_diameter_m"]].to_numpy().T
     pairs = match_stems(stems.xy, xy, stems.height_m, height_m)
@@ -201,12 +223,21 @@ def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, frame: CrsAndU
         raise InputError(doubt)
     if max(ratio, 1 / ratio) > _DOUBTFUL_RATIO:
         warn(doubt)
+    is_missed = land.holds(*stems.xy.T)
+    on_the_map = is_missed.sum()
+    is_missed[pairs.reference] = False
+    if is_missed.sum() > _MOST_UNMATCHED_SHARE * on_the_map:
+        warn(
+            f"{is_missed.sum():,} of the {on_the_map:,} stems of {path} match no mapped tree. The "
+            "totals leave such trees out, so they run low, and their intervals do not show it. "
+            "`canopy estimate` calibrates totals against field plots, missed trees included."
+        )
     plots = (xy[mapped] // _PLOT_M) @ [1, 1j]
     coefficients, error = fit_diameter(*sizes, dbh_cm[taped], plots)
     return Equation(coefficients, error=error, stem_count=len(taped))
 
 
-def _diameters_cm(features: GeoDataFrame, path: Path) -> np.ndarray:
+def diameters_cm(features: DataFrame, path: Path) -> np.ndarray:
     """Zero and negative values are the usual marks for "not measured"."""
     name = next((name for name in _NAMES if find_column(features.columns, [name])), "dbh_cm")
     dbh_cm = number_column(features, [name], path) * _NAMES[name]

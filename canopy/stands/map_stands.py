@@ -1,6 +1,6 @@
 """From a folder of trees to stand rasters, polygons and tables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,18 +8,18 @@ import numpy as np
 from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
-from canopy.core.errors import InputError, deferred_warnings, warn
+from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.trees import TreeTable, as_points
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.inventory.tree_metrics import DEFAULTS, LogError
+from canopy.inventory.tree_metrics import DEFAULTS
 from canopy.io.vector.features import in_map_units
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import checked_layer, name_of
 from canopy.results.folder import files_of, read_run
-from canopy.results.reader import has_metrics, read_trees, read_understorey
+from canopy.results.reader import Layer, has_metrics, read_trees, read_understorey, result_layer
 from canopy.stands import stand_summary
 from canopy.stands.allometry import (
     Equation,
@@ -29,13 +29,26 @@ from canopy.stands.allometry import (
     with_allometry,
 )
 from canopy.stands.mapped_land import MappedLand
-from canopy.stands.stand_polygons import outline_stands, read_polygons, regrouped, with_columns
-from canopy.stands.stand_summary import M2_PER_HA, summarise, trees_in
+from canopy.stands.stand_polygons import (
+    names_of,
+    outline_stands,
+    read_polygons,
+    regrouped,
+    with_columns,
+)
+from canopy.stands.stand_summary import (
+    M2_PER_HA,
+    summarise,
+    trees_in,
+    with_edge_trees,
+    without_partial_totals,
+)
 from canopy.survey.staged_run import Progress
 from canopy.tables import append_csv
 
 LAYERS_NAME = "stands.gpkg"
 _NAMES = (LAYERS_NAME, "stands.csv", "stems.csv", *stand_summary.NAMES)
+_TOTALS = ["biomass_t", "biomass_t_low", "biomass_t_high"]
 
 
 def map_stands(
@@ -51,6 +64,7 @@ def map_stands(
     biomass: Sequence[float] | str | None = None,
     allometry: PathLike | None = None,
     stems: PathLike | GeoDataFrame | None = None,
+    exclude_dead: bool = False,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> GeoDataFrame:
@@ -81,6 +95,8 @@ def map_stands(
         A table of these coefficients by species.
     stems
         Your own stems with diameters, as a file or a GeoDataFrame, to refit `dbh` to.
+    exclude_dead
+        Leave out of the biomass the trees whose `dead_probability` is 0.5 or more.
     overwrite
         Whether earlier results may be replaced. An input never is.
     progress
@@ -111,7 +127,9 @@ def map_stands(
         inputs += [own if isinstance(own, Path) else None]
         inputs += [name_of(taped, "stems") if isinstance(taped, Path) else None]
         check_overwrite([target / name for name in _NAMES], inputs, overwrite)
-        trees, frame = read_trees(folder, named), land.grid.frame
+        crowns, frame = result_layer(folder, "crowns"), land.grid.frame
+        states = [name for name in ("on_edge", "dead_probability") if name in crowns.columns]
+        trees = read_trees(folder, named).join(crowns.attributes(["x", *states])[states])
         if own is None and trees.empty:
             raise InputError(
                 f"{folder} has no trees to group into stands. "
@@ -121,7 +139,10 @@ def map_stands(
         if (below := read_understorey(folder)) is not None:
             layers = [trees.assign(understorey=False), below.assign(understorey=True)]
             trees = concat(layers[: 1 + bool(len(below))], ignore_index=True)
-        equations = _equations(dbh, biomass, table, taped, trees, folder, frame)
+        on_edge = trees.pop("on_edge").eq(True) if "on_edge" in trees else []
+        equations = _equations(dbh, biomass, table, taped, trees, folder, land)
+        if exclude_dead:
+            _require_dead_and_biomass(folder, trees, equations)
         trees = with_allometry(trees, equations)
         features = GeoDataFrame(geometry=[]) if own is None else read_polygons(own, land.grid)
         x, y = (trees[axis].to_numpy() * frame.metres_per_unit for axis in "xy")
@@ -135,7 +156,7 @@ def map_stands(
                 raise InputError(f"{folder} holds no surveyed land. Check the inputs of its run.")
             rows, cols = lattice.cells_at(x, y)
             tree_cells = cells.find(rows + lattice.first_row, cols + lattice.first_col)
-            stand_summary.write_cell_rasters(land, lattice, cells, tree_cells, draft.parent)
+            stand_summary.write_cell_rasters(lattice, cells, tree_cells, draft.parent)
             if own is None:
                 least_m2 = min_area_ha and min_area_ha * M2_PER_HA
                 numbers = regrouped(cells, trees[:crown_count], tree_cells[:crown_count], least_m2)
@@ -144,9 +165,16 @@ def map_stands(
                 areas_m2 = np.column_stack([np.bincount(numbers, areas) for areas in by_cell])
                 features = GeoDataFrame(geometry=shapes)
             pairs = trees_in(shapes, x, y)
-            stands, listed = _described(features, areas_m2, trees, total_errors(equations), *pairs)
-            stands = in_map_units(stands, frame)
-            _write(draft, stands, listed, frame)
+            holders, held = with_edge_trees(
+                pairs, shapes, x, y, np.array(on_edge), land.grid.cell_m
+            )
+            members = trees.iloc[held].set_axis(holders)
+            figures = summarise(shapes, areas_m2, members, total_errors(equations), exclude_dead)
+            if own is not None:
+                figures = without_partial_totals(figures, _TOTALS)
+            stands = with_columns(features, figures.assign(stand_id=figures.index + 1))
+            stands = in_map_units(stands[["stand_id", *stands.columns.drop("stand_id")]], frame)
+            _write(draft, stands, _with_stands(trees, features, holders, held), crowns, frame)
     if (fitted := equations["dbh"]).stem_count and fitted.general:
         stands.attrs |= {"dbh": fitted.general[:3], "stem_count": fitted.stem_count}
     return stands
@@ -159,7 +187,7 @@ def _equations(
     taped: Path | GeoDataFrame | None,
     trees: DataFrame,
     folder: Path,
-    frame: CrsAndUnits,
+    land: MappedLand,
 ) -> dict[str, Equation]:
     """The defaults fill in after `--metrics`, and where the other equation is named or refitted."""
     if taped is not None and dbh is not None:
@@ -171,7 +199,7 @@ def _equations(
     equations = read_equations(general, table, trees)
     if taped is not None:
         by_species = equations["dbh"].by_species
-        equations["dbh"] = replace(refit_diameter(taped, trees, frame), by_species=by_species)
+        equations["dbh"] = replace(refit_diameter(taped, trees, land), by_species=by_species)
     return equations
 
 
@@ -185,32 +213,52 @@ def _check_sizes(cell_m: float, min_area_ha: float, gap_width_m: float, fine_m: 
             raise InputError(f"{flag} is {value:g}. Give {unit} from {low:g} to {high:g}.")
 
 
-def _described(
-    features: GeoDataFrame,
-    areas_m2: np.ndarray,
-    trees: DataFrame,
-    errors: dict[str, LogError],
-    holders: np.ndarray,
-    held: np.ndarray,
-) -> tuple[GeoDataFrame, DataFrame]:
-    """The stands with their columns, and the trees with the first stand that holds each."""
-    members = trees.iloc[held].set_axis(holders)
-    table = summarise(features.geometry.to_numpy(), areas_m2, members, errors)
-    table["stand_id"] = table.index + 1
-    if unmapped := (table["surveyed_ha"] == 0).sum():
-        warn(f"{unmapped} of the {len(table)} polygons lie outside the mapped land, and are empty.")
-    first = np.full(len(trees), len(table))
+def _require_dead_and_biomass(
+    folder: Path, trees: DataFrame, equations: dict[str, Equation]
+) -> None:
+    if "dead_probability" not in trees:
+        raise InputError(
+            f"--exclude-dead needs the column dead_probability, which the crowns of {folder} lack. "
+            "Map them with --health."
+        )
+    if not equations["biomass"]:
+        raise InputError(
+            "--exclude-dead changes the biomass, which has no equation. Give --biomass."
+        )
+
+
+def _with_stands(
+    trees: DataFrame, features: GeoDataFrame, holders: np.ndarray, held: np.ndarray
+) -> DataFrame:
+    """The trees with the first stand that holds each."""
+    first = np.full(len(trees), len(features))
     np.minimum.at(first, held, holders)
     stems = trees.copy()
-    stems.insert(1, "stand_id", (first + 1) % (len(table) + 1))
-    return with_columns(features, table), stems
+    stems.insert(1, "stand_id", (first + 1) % (len(features) + 1))
+    if (names := names_of(features)) is not None:
+        stems.insert(2, "stand_name", np.append(names, [None])[first])
+    return stems
 
 
-def _write(path: Path, stands: GeoDataFrame, stems: DataFrame, frame: CrsAndUnits) -> None:
+def _crowns_with_stands(crowns: Layer, stems: DataFrame, frame: CrsAndUnits) -> Iterator[TreeTable]:
+    """The first rows of `stems` are the crowns, in their order."""
+    start, added = 0, stems.filter(["stand_id", "stand_name"])
+    for batch in crowns.batches():
+        rows = batch.to_pandas()
+        outlines = rows.pop("geometry").to_numpy()
+        rows = with_columns(rows, added[start : start + len(rows)].reset_index(drop=True))
+        start += len(rows)
+        yield TreeTable({name: rows[name].to_numpy() for name in rows}, outlines, frame)
+
+
+def _write(
+    path: Path, stands: GeoDataFrame, stems: DataFrame, crowns: Layer, frame: CrsAndUnits
+) -> None:
     write_layer(path, stands, "stands")
     columns = {name: stems[name].to_numpy() for name in stems.columns}
     points = as_points(TreeTable(columns, np.empty(len(stems), object), frame))
     write_trees(path, [points], "stems", "Point")
+    write_trees(path, _crowns_with_stands(crowns, stems, frame), "crowns", crowns.geometry_type)
     add_styles(path)
     append_csv(path.with_name("stands.csv"), DataFrame(stands.drop(columns="geometry")).round(5))
     append_csv(path.with_name("stems.csv"), stems.round(5))

@@ -1,13 +1,12 @@
 """The land that a run mapped, with its canopy closure and gaps, read back a tile at a time."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from rasterio.errors import RasterBlockError
+import shapely
 from rasterio.windows import Window
 
 from canopy.coordinates import SurveyCrs, frame_of
@@ -23,9 +22,12 @@ from canopy.kernels.regions import nearest_cells
 from canopy.mapping.inputs import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
 from canopy.results.folder import raster_file
+from canopy.survey.tiling import Footprint
 
 _COVER_CELL_M = 0.5
 _TILE_M = 400.0
+# Water gives no returns, and is surveyed land all the same.
+_WIDEST_LAKE_M = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def find_cover(grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_
 class MappedLand:
     """`grid` is that of `crowns.tif`. A run surveyed what its CHM or its `images` cover.
 
-    `masks` holds whichever it had of `area`, `mask` and `exclude`.
+    `masks` holds whichever it had of `area`, `mask` and `exclude`. `patches` cover its data.
     """
 
     crowns: Path
@@ -73,6 +75,7 @@ class MappedLand:
     images: ImageMosaic | None
     min_height_m: float
     masks: dict[str, Mask]
+    patches: tuple[Bounds, ...]
 
     @classmethod
     def of(cls, folder: Path, run: dict[str, Any]) -> Self:
@@ -89,7 +92,7 @@ class MappedLand:
         }
         with collecting_warnings():  # the run has given them
             crowns = _result(raster_file(folder, "crowns"))
-            chm = ChmMosaic((_result(raster_file(folder, "chm")),), {}) if has_heights else None
+            chm = open_result_heights(raster_file(folder, "chm")) if has_heights else None
             placing = settings["bands"], settings["crs"], settings["pixel_size_m"]
             images = open_images(names, *placing) if (names := files.pop("image", [])) else None
             stored_in = run["chosen"].get("input_crs")
@@ -97,7 +100,13 @@ class MappedLand:
             place = SurveyCrs(own, crowns.frame, crowns.bounds(crowns.frame))
             masks = {role: open_mask(names[0], place) for role, names in files.items() if names}
         grid = Grid.covering(crowns.bounds(crowns.frame), crowns.transform[0], crowns.frame)
-        return cls(crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks)
+        to_m = grid.frame.metres_per_unit
+        patches = [Bounds(*box).scaled(to_m) for box in run.get("mapped", ())]
+        if not patches:  # The first release did not record them.
+            patches = images.footprints(grid.frame) if images else []
+            patches += ChmMosaic((_result(chm.paths[0]),), {}).stored(grid.frame) if chm else []
+        inside = Footprint(tuple(patches), grid.frame).within(grid.bounds).patches
+        return cls(crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks, inside)
 
     @property
     def cover_grid(self) -> Grid:
@@ -106,25 +115,28 @@ class MappedLand:
 
     def tiles(self, cell_m: float) -> list[Grid]:
         """Grids of `cell_m` around all that may hold data, so that empty land costs nothing."""
-        whole = Grid.covering(self.grid.bounds, cell_m, self.grid.frame)
-        side = math.ceil(_TILE_M / cell_m)
-        corners = set()
-        for bounds in self._data_bounds():
-            if part := whole.intersection(Grid.covering(bounds, cell_m)):
-                rows, cols = (_tile_starts(span, side) for span in part.slices_in(whole))
-                corners |= {(row, col) for row in rows for col in cols}
-        return [
-            whole.window(row, col, min(side, whole.rows - row), min(side, whole.cols - col))
-            for row, col in sorted(corners)
-        ]
+        whole_cells = tuple(Grid.covering(patch, cell_m).bounds for patch in self.patches)
+        return Footprint(whole_cells, self.grid.frame).tiles(cell_m, _TILE_M, _WIDEST_LAKE_M)
+
+    def holds(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Whether each position lies in one of the patches."""
+        patches = shapely.box(*np.reshape(self.patches, (-1, 4)).T)
+        inside = shapely.STRtree(shapely.points(x, y)).query(patches)[1]
+        return np.bincount(inside, minlength=len(x)) > 0
 
     def cover(self, tile: Grid, gap_width_m: float) -> Cover:
         """The cover of the cells whose centres lie in the tile."""
-        cell_m, frame = self.cover_grid.cell_m, self.grid.frame
-        own = _centred_in(tile, cell_m)
-        grid = own.padded(gap_width_m + 2 * cell_m)
-        fine = Grid.covering(grid.bounds, self.grid.cell_m, frame)
-        crowned, surveyed = self._crown_cells(fine), np.zeros(grid.shape, np.bool_)
+        own = _centred_in(tile, self.cover_grid.cell_m)
+        grid = own.padded(gap_width_m + 2 * own.cell_m)
+        surveyed, crowned, _ = self.surface(grid)
+        return find_cover(grid, surveyed, crowned, gap_width_m).on(own)
+
+    def surface(self, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """On cells of `cover_grid`: which were surveyed, their share under crowns, their height."""
+        fine = Grid.covering(grid.bounds, self.grid.cell_m, self.grid.frame)
+        mean_m = np.full(grid.shape, np.nan, np.float32)
+        surveyed = np.zeros(grid.shape, np.bool_)
+        crowned = self._crown_cells(fine) if self.images else np.zeros(fine.shape, np.float32)
         blocks = Blocks(fine, self._block)
         if self.chm is not None:
             # Crowns are drawn around lit tops, and so leave out much of a conifer's cover.
@@ -136,13 +148,14 @@ class MappedLand:
                 is_tall &= ~self.masks["exclude"].read(fine)
             crowned = np.where(np.isnan(heights_m), crowned, is_tall)
             surveyed |= blocks.means(np.isfinite(heights_m).astype(np.float32)).values > 0
+            mean_m = blocks.means(heights_m).values
         if self.images is not None:
             surveyed |= ~np.isnan(self.images.read(grid).values[0])
         crowned = blocks.means(crowned).values
         surveyed = (surveyed | (crowned > 0)) & _within(grid, self.grid.bounds)
         if "area" in self.masks:
             surveyed &= self.masks["area"].read(grid)
-        return find_cover(grid, surveyed, crowned, gap_width_m).on(own)
+        return surveyed, crowned, mean_m
 
     @property
     def _block(self) -> int:
@@ -156,22 +169,11 @@ class MappedLand:
             ids = dataset.read(1, window=Window.from_slices(*shared.slices_in(self.grid)))
         return Raster((ids > 0).astype(np.float32), shared).on(grid, 0).values
 
-    def _data_bounds(self) -> Iterator[Bounds]:
-        if self.images is not None:
-            yield from self.images.footprints(self.grid.frame)
-        if self.chm is None:
-            return
-        if (chm := self.chm.files[0]).path.suffix == ".vrt":
-            yield from (chm.bounds(self.grid.frame, part) for part in chm.parts)
-            return
-        with opened(chm.path) as dataset:
-            for (row, col), window in dataset.block_windows(1):
-                try:
-                    dataset.block_size(1, row, col)
-                except RasterBlockError:
-                    continue  # not stored, so all nodata
-                cells = window.row_off, window.col_off, window.height, window.width
-                yield self.grid.window(*cells).bounds
+
+def open_result_heights(path: Path) -> ChmMosaic:
+    """Tiles hold data, so no read need search the file's list of stored blocks."""
+    file = _result(path)
+    return ChmMosaic((replace(file, parts=(Window(0, 0, file.cols, file.rows),)),), {})
 
 
 def _result(path: Path) -> RasterFile:
@@ -193,10 +195,6 @@ def _still_there(names: list[str], folder: Path, is_vital: bool) -> list[str]:
         raise InputError(f"{missing} is missing, and it tells which land {folder} covers. {remedy}")
     warn(f"{missing} is missing, so closure and gaps follow the heights alone. {remedy}")
     return []
-
-
-def _tile_starts(span: slice, side: int) -> range:
-    return range(span.start // side * side, span.stop, side)
 
 
 def _centred_in(tile: Grid, cell_m: float) -> Grid:

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from pandas import DataFrame, Series, crosstab
 
+from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.inventory.tree_metrics import LogError
@@ -27,6 +28,9 @@ DENSITY, CLOSURE, GAPS = NAMES
 _NO_DATA = 255
 # On less of a cell than this, one tree would pass for a dense stand.
 _LEAST_SURVEYED_SHARE = 0.25
+# The trees on less of a stand than this would pass for its total.
+_LEAST_SHARE_FOR_TOTAL = 0.5
+INTERVAL_NOTE = "The intervals leave out missed trees: they cover only the equations' error."
 
 
 def trees_in(polygons: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,8 +44,33 @@ def trees_in(polygons: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[np.nda
     return stands, trees
 
 
+def with_edge_trees(
+    pairs: tuple[np.ndarray, np.ndarray],
+    polygons: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    on_edge: np.ndarray,
+    cell_m: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add each tree at the edge of the data that is in no polygon, but whose top cell meets one.
+
+    Where a cloud was cut to its plot, the top is inside, even if the centre of its cell is not.
+    """
+    left = np.setdiff1d(np.flatnonzero(on_edge), pairs[1])
+    half_m = cell_m / 2 - max(_NUDGE_M)
+    cells = shapely.box(x[left] - half_m, y[left] - half_m, x[left] + half_m, y[left] + half_m)
+    trees, stands = shapely.STRtree(polygons).query(cells, "intersects")
+    order = np.lexsort((stands, trees))
+    first = order[np.unique(trees[order], return_index=True)[1]]
+    return np.append(pairs[0], stands[first]), np.append(pairs[1], left[trees[first]])
+
+
 def summarise(
-    polygons: np.ndarray, areas_m2: np.ndarray, members: DataFrame, errors: dict[str, LogError]
+    polygons: np.ndarray,
+    areas_m2: np.ndarray,
+    members: DataFrame,
+    errors: dict[str, LogError],
+    exclude_dead: bool = False,
 ) -> DataFrame:
     """A row a polygon. `members` holds trees, indexed by the polygon that they are in.
 
@@ -57,6 +86,10 @@ def summarise(
         below = members.index[members["understorey"]]
         table["understorey_trees"] = np.bincount(below, minlength=len(polygons))
     table["stems_per_ha"] = table["trees"] / hectares
+    if "dead_probability" in members:
+        is_dead = members["dead_probability"] >= 0.5
+        table["dead_trees"] = np.bincount(members.index[is_dead], minlength=len(polygons))
+        table["dead_trees_per_ha"] = table["dead_trees"] / hectares
     table["closure_pct"] = 100 * crown_m2 / M2_PER_HA / hectares
     table["gaps_pct"] = 100 * gap_m2 / M2_PER_HA / hectares
     table["mean_crown_diameter_m"] = stands["crown_diameter_m"].mean()
@@ -69,13 +102,33 @@ def summarise(
         table["basal_area_m2_per_ha"] = _total(basal_areas_m2, table) / hectares
         _add_interval(table, ["basal_area_m2_per_ha"], basal_areas_m2, errors["basal_area"])
     if "biomass_kg" in members:
-        table["biomass_t"] = _total(members["biomass_kg"], table) / 1000
+        biomass_kg = (
+            members["biomass_kg"].mask(is_dead, 0) if exclude_dead else members["biomass_kg"]
+        )
+        table["biomass_t"] = _total(biomass_kg, table) / 1000
         table["biomass_t_per_ha"] = table["biomass_t"] / hectares
-        totals = ["biomass_t", "biomass_t_per_ha"]
-        _add_interval(table, totals, members["biomass_kg"], errors["biomass"])
+        _add_interval(table, ["biomass_t", "biomass_t_per_ha"], biomass_kg, errors["biomass"])
+    if "dbh_cm" in members or "biomass_kg" in members:
+        table["interval_note"] = INTERVAL_NOTE
     if "species" in members and members["species"].notna().any():
         table = table.join(_composition(members["species"].dropna()))
     return table
+
+
+def without_partial_totals(table: DataFrame, totals: list[str]) -> DataFrame:
+    """Warn of the user's polygons that are hardly surveyed, and leave their `totals` empty."""
+    share = table["surveyed_ha"] / table["area_ha"]
+    if unmapped := (share == 0).sum():
+        warn(f"{unmapped} of the {len(table)} polygons lie outside the mapped land, and are empty.")
+    is_partial = share.between(0, _LEAST_SHARE_FOR_TOTAL, "neither")
+    if is_partial.any():
+        first = is_partial.idxmax()
+        warn(
+            f"{is_partial.sum()} of the {len(table)} polygons are less than half surveyed, such as "
+            f"number {first + 1} ({share[first]:.1%}). They get no totals, and their other figures "
+            "are for the surveyed part alone."
+        )
+    return table.assign(**{name: table[name].mask(is_partial) for name in totals if name in table})
 
 
 def _top_heights_m(heights_m: Series, hectares: Series) -> Series:
@@ -135,21 +188,14 @@ def survey_cover(
     return cells, gap_m2, polygon_areas
 
 
-def write_cell_rasters(
-    land: MappedLand, lattice: Grid, cells: Cells, tree_cells: np.ndarray, folder: Path
-) -> None:
+def write_cell_rasters(lattice: Grid, cells: Cells, tree_cells: np.ndarray, folder: Path) -> None:
     stems = np.bincount(tree_cells[tree_cells >= 0], minlength=len(cells))
     is_known = cells.surveyed_m2 >= _LEAST_SURVEYED_SHARE * lattice.cell_m**2
     area_m2 = np.where(is_known, cells.surveyed_m2, np.nan)
     layers = {DENSITY: M2_PER_HA * stems / area_m2, CLOSURE: 100 * cells.crown_m2 / area_m2}
-    tiles = land.tiles(lattice.cell_m)
-    places = [_lattice_places(tile) for tile in tiles]
-    found = np.split(cells.find(*np.concatenate(places).T), np.cumsum([*map(len, places)])[:-1])
     for name, values in layers.items():
-        padded = np.append(values, np.nan).astype(np.float32)
         with MosaicWriter(folder / name, lattice, np.float32, np.nan) as writer:
-            for tile, members in zip(tiles, found, strict=True):
-                writer.write(Raster(padded[members].reshape(tile.shape), tile))
+            writer.write_cells(cells.rows, cells.cols, values)
 
 
 def _lattice_places(tile: Grid) -> np.ndarray:

@@ -6,11 +6,11 @@ from scipy import ndimage
 
 from canopy.core.errors import CanopyWarning, InputError
 from canopy.core.grid import Grid
-from canopy.inventory.tree_metrics import LogError
+from canopy.inventory.tree_metrics import NAMED, LogError
 from canopy.stands.allometry import Equation, checked_coefficients, with_allometry
 from canopy.stands.mapped_land import find_cover
 from canopy.stands.stand_polygons import Cells, regroup
-from canopy.stands.stand_summary import summarise, trees_in
+from canopy.stands.stand_summary import INTERVAL_NOTE, summarise, trees_in
 
 ROWS, COLS = np.indices((30, 30))
 DISC = np.hypot(ROWS - 14, COLS - 12) < 8
@@ -101,6 +101,7 @@ def test_the_stand_table_by_hand():
     expected |= {"mean_height_m": 18, "top_height_m": 25, "max_height_m": 30, "mean_dbh_cm": 25}
     expected |= {"basal_area_m2_per_ha": np.pi * 0.07 / 0.02, "biomass_t": 1}
     expected |= {"biomass_t_per_ha": 50, "leading_species": "red fir"}
+    expected |= {"interval_note": INTERVAL_NOTE}
     expected |= {"pct_Red_fir": 100 / 3, "pct_red_fir_": 200 / 3}
     basal_factor = np.exp(1.96 * np.sqrt(0.1**2 + 0.4**2 * 19 / 49))
     mass_factor = np.exp(1.96 * np.sqrt(0.1**2 + 0.4**2 * 0.54))
@@ -125,6 +126,14 @@ def test_a_species_equation_beats_the_general_one():
     trees = with_allometry(TREES, {"dbh": dbh, "biomass": Equation((0.1, 1, 0, 2))})
     assert trees["dbh_cm"].tolist() == [16, 50]
     assert trees["biomass_kg"].tolist() == pytest.approx([409.6, 6250])
+
+
+def test_neon_diameters_warn_of_open_grown_trees(recwarn):
+    equations = {"dbh": Equation(NAMED["dbh"]["neon"]), "biomass": Equation()}
+    with_allometry(TREES, equations)
+    assert not recwarn
+    with pytest.warns(CanopyWarning, match="1 trees, with .* unlike those"):
+        with_allometry(TREES.assign(height_m=[19.0, 25], crown_diameter_m=[17.0, 5]), equations)
 
 
 def test_an_equation_needs_only_what_it_uses():

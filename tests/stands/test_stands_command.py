@@ -87,14 +87,65 @@ def test_two_plantations_become_two_stands(run, tmp_path, capsys):
 def test_own_polygons_keep_their_columns_and_count_only_surveyed_land(run, tmp_path):
     edges = (0, 50, 50, 100), (0, 0, 200, 100), (190, 0, 250, 10), (900, 0, 950, 10)
     plots = boxes(tmp_path / "plots.geojson", *edges, crs=4326, Trees=list("abcd"))
-    with pytest.warns(CanopyWarning, match="1 of the 4 polygons lie outside"):
-        stands = map_stands(run, out=tmp_path, polygons=plots)
+    with pytest.warns(CanopyWarning) as caught:
+        stands = map_stands(run, out=tmp_path, polygons=plots, biomass=(1000, 0, 0))
+    assert "1 of the 4 polygons lie outside" in str(caught[0].message)
+    assert "less than half surveyed, such as number 3 (16.7%)" in str(caught[1].message)
+    np.testing.assert_allclose(stands["biomass_t"], [21, 480, np.nan, np.nan])
+    crowns = geopandas.read_file(tmp_path / "stands.gpkg", layer="crowns")
+    assert crowns["stand_name"].value_counts().to_dict() == {"a": 21, "b": 459}
+    assert crowns.geom_equals(geopandas.read_file(run / "trees.gpkg", layer="crowns")).all()
     assert stands["Trees_input"].tolist() == list("abcd")
     assert stands["trees"].tolist() == [21, 480, 4, 0]
     np.testing.assert_allclose(stands["surveyed_ha"], [0.21, 1.96, 0.01, 0])
     np.testing.assert_allclose(stands["stems_per_ha"], [100, 480 / 1.96, 400, np.nan])
     crown_m2 = geopandas.read_file(run / "trees.gpkg", layer="crowns").area.sum()
     assert stands["closure_pct"][1] == pytest.approx(100 * crown_m2 / 19_600)
+
+
+def test_dead_trees_are_counted_and_can_be_left_out_of_biomass(run, tmp_path, capsys):
+    folder, whole = (
+        shutil.copytree(run, tmp_path / "run"),
+        boxes(tmp_path / "a.gpkg", (0, 0, 200, 100)),
+    )
+    with pytest.raises(InputError, match="--health"):
+        map_stands(folder, biomass=(1000, 0, 0), exclude_dead=True)
+    crowns = geopandas.read_file(run / "trees.gpkg", layer="crowns")
+    crowns["dead_probability"] = np.where(crowns["height_m"] > 15, 0.9, 0.2)
+    crowns.to_file(folder / "trees.gpkg", layer="crowns")
+    flags = ["--polygons", str(whole), "--biomass", "1000,0,0", "--exclude-dead", "-q"]
+    assert main(["stands", str(folder), *flags]) == 0
+    assert "leave out missed trees" in capsys.readouterr().out
+    stand = pd.read_csv(folder / "stands.csv").iloc[0]
+    assert stand[["dead_trees_per_ha", "biomass_t"]].tolist() == pytest.approx([96 / 1.96, 384])
+    assert "leave out missed trees" in stand["interval_note"]
+    assert "leave out missed trees" in canopy.write_report(folder).read_text("utf-8")
+
+
+def test_a_top_cell_across_a_plot_edge_counts_only_at_the_edge_of_the_data(run, tmp_path):
+    plot = boxes(tmp_path / "plot.gpkg", (0, 0, 25.2, 20))  # Tops are at 5.25, 15.25 and 25.25.
+    assert map_stands(run, out=tmp_path, polygons=plot)["trees"].tolist() == [4]
+    cut = mapped(tmp_path, plantation()[:40, :51])
+    assert map_stands(cut, polygons=plot)["trees"].tolist() == [6]
+
+
+def test_stems_that_match_no_tree_point_to_estimate(run, tmp_path):
+    tops = geopandas.read_file(run / "trees.gpkg", layer="treetops").query("height_m > 15")
+    stems = tops[["geometry", "height_m"]].assign(dbh_cm=40.0)
+    hidden = stems.assign(geometry=stems.translate(4, 4), height_m=4.0, dbh_cm=8.0)
+    with pytest.warns(CanopyWarning, match="96 of the 192 stems .* `canopy estimate`"):
+        map_stands(run, out=tmp_path, stems=pd.concat([stems, hidden]))
+
+
+def test_plots_far_apart_cost_no_more_than_their_land(tmp_path):
+    for name, away_m in (("a.tif", 0), ("b.tif", 360_000)):
+        place = rasterio.Affine(0.5, 0, 320_000 + away_m, 0, -0.5, NORTH + away_m)
+        shape = {"height": 40, "width": 40, "count": 1, "dtype": "float32"}
+        with rasterio.open(tmp_path / name, "w", crs=32610, transform=place, **shape) as file:
+            file.write(plantation()[:40, :40].astype(np.float32), 1)
+    result = map_trees(chm=tmp_path / "*.tif", out=tmp_path / "run", method="dalponte", workers=1)
+    assert map_stands(result)["trees"].tolist() == [4, 4]
+    assert canopy.write_report(result).exists()
 
 
 def test_species_give_composition_and_their_own_equations(run, tmp_path):

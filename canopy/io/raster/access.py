@@ -198,9 +198,10 @@ def _check_size(path: Path, dataset: DatasetReader) -> None:
     block_rows, block_cols = dataset.block_shapes[0]
     together = dataset.count if dataset.profile.get("interleave") == "pixel" else 1
     block_bytes = block_rows * block_cols * together * np.dtype(dataset.dtypes[0]).itemsize
-    if (
-        block_bytes > limits.MAX_BLOCK_BYTES
-        or dataset.height * dataset.width > limits.MAX_RASTER_CELLS
+    # A result's own rasters may span plots far apart, and store nothing between them.
+    is_vast = dataset.height * dataset.width > limits.MAX_RASTER_CELLS
+    if block_bytes > limits.MAX_BLOCK_BYTES or (
+        is_vast and not path.with_name("run.json").is_file()
     ):
         raise InputError(
             f"{path} claims {dataset.width:,} by {dataset.height:,} cells in blocks of "

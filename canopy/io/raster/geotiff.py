@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
@@ -35,6 +35,7 @@ _UNCOMPRESSED_DRAFT_BYTES = 2**30
 _PROBE_BYTES = 2**16
 _CELL_BYTES = 8  # at most
 
+SQUARE_CELLS = 256
 _BLOCK_SIDES = (256, 512, 1024, 2048)
 # A TIFF lists every block, stored or not, so a wide extent takes larger ones.
 _USUAL_BLOCKS, _MOST_BLOCKS = 250_000, 30_000_000
@@ -138,7 +139,8 @@ class MosaicWriter:
     """Writes rasters that lie on `grid`'s lattice. Time and space follow the data, not the extent.
 
     Values are multiplied by `scale`, and NaN becomes `nodata`. A failure removes the file. `unit`
-    is recorded, so that heights in metres are not read back in the feet of their CRS.
+    is recorded, so that heights in metres are not read back in the feet of their CRS. Several
+    `bands` are written with `write_cells`.
     """
 
     def __init__(
@@ -149,23 +151,26 @@ class MosaicWriter:
         nodata: float,
         scale: float = 1.0,
         unit: str | None = None,
+        bands: Sequence[str | None] = (None,),
     ) -> None:
         self._path, self._grid, self._nodata, self._scale = Path(path), grid, nodata, scale
-        self._dtype, self._unit = np.dtype(dtype), unit
+        self._dtype, self._unit, self._bands = np.dtype(dtype), unit, tuple(bands)
         self._side = _block_side(self._path, grid)
         self._blocks: set[Block] = set()
         self._written_cells = 0
 
     def __enter__(self) -> Self:
-        grid = self._grid
-        profile = draft_options(self._side, grid.rows * grid.cols * self._dtype.itemsize)
-        profile |= {"height": grid.rows, "width": grid.cols, "count": 1, "dtype": self._dtype}
+        grid, count = self._grid, len(self._bands)
+        profile = draft_options(self._side, count * grid.rows * grid.cols * self._dtype.itemsize)
+        profile |= {"height": grid.rows, "width": grid.cols, "count": count, "dtype": self._dtype}
         profile |= {"crs": stored_wkt(grid.frame), "transform": grid.transform}
         with ExitStack() as exits, writing(self._path):
             self._draft = exits.enter_context(drafting(self._path))
             with open_tiff(self._draft, "w", nodata=self._nodata, **profile) as draft:
                 if self._unit:
                     draft.units = [self._unit]
+                if any(self._bands):
+                    draft.descriptions = self._bands
             exits.push(self._publish)
             self._exits = exits.pop_all()
         return self
@@ -174,10 +179,25 @@ class MosaicWriter:
         self._exits.__exit__(*failure)
 
     def write(self, raster: Raster) -> None:
-        shared = self._grid.intersection(raster.grid)
-        if shared is None:
-            return
-        values = raster.on(shared).values
+        if shared := self._grid.intersection(raster.grid):
+            self._write(raster.on(shared).values[None], shared)
+
+    def write_cells(self, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
+        """Write scattered rows and columns of the lattice, which have a value for each band.
+
+        No two calls may write to one square of `SQUARE_CELLS`.
+        """
+        order = np.argsort(squares := (rows // SQUARE_CELLS << 32) + cols // SQUARE_CELLS)
+        for own in filter(len, np.split(order, np.flatnonzero(np.diff(squares[order])) + 1)):
+            top, left = int(rows[own].min()), int(cols[own].min())
+            down, along = rows[own] - top, cols[own] - left
+            grid = Grid(self._grid.cell_m, top, left, int(down.max()) + 1, int(along.max()) + 1)
+            filled = np.full((len(self._bands), *grid.shape), np.nan, np.float32)
+            filled[:, down, along] = values[own].T
+            if shared := self._grid.intersection(grid):
+                self._write(filled[:, *shared.slices_in(grid)], shared)
+
+    def _write(self, values: np.ndarray, shared: Grid) -> None:
         if self._scale != 1:
             values = values * self._scale
         if values.dtype.kind == "f" and not math.isnan(self._nodata):
@@ -186,11 +206,11 @@ class MosaicWriter:
         values = values.astype(self._dtype, copy=False)
         # Closed at once, so that no block waits in the cache, which all threads share.
         with writing(self._path), open_tiff(self._draft, "r+") as draft:
-            draft.write(values[None], window=Window.from_slices(rows, cols))
-        self._written_cells += values.size
+            draft.write(values, window=Window.from_slices(rows, cols))
+        self._written_cells += values[0].size
         is_data = ~np.isnan(values) if math.isnan(self._nodata) else values != self._nodata
         spans = product(_spans(rows, self._side), _spans(cols, self._side))
-        self._blocks |= {(r, c) for (r, down), (c, along) in spans if is_data[down, along].any()}
+        self._blocks |= {(r, c) for (r, down), (c, along) in spans if is_data[0, down, along].any()}
 
     def _publish(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None:
