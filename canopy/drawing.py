@@ -4,7 +4,7 @@ import colorsys
 import math
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import shapely
@@ -265,20 +265,19 @@ def draw_curve(path: PathLike, curve: Curve) -> None:
         figure.savefig(draft, format="png")
 
 
-class Outcomes(NamedTuple):
-    """Shapes in metres, each with its plot's number and one of found, hit, missed or false."""
-
-    shapes: np.ndarray
-    outcome: np.ndarray
-    plot: np.ndarray
-
-
-def draw_match_map(path: Path, trees: Outcomes, plots: np.ndarray, title: str) -> None:
-    """Of very many plots, those with the most errors are drawn."""
+def draw_match_map(
+    path: Path,
+    shapes: np.ndarray,
+    outcome: np.ndarray,
+    plot_of: np.ndarray,
+    plots: np.ndarray,
+    title: str,
+) -> None:
+    """Each shape is found, hit, missed or false. Of many plots, the worst are drawn."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    errors = np.bincount(trees.plot, np.isin(trees.outcome, ("missed", "false")), len(plots))
+    errors = np.bincount(plot_of, np.isin(outcome, ("missed", "false")), len(plots))
     shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_PANELS])
     if len(shown) < len(plots):
         title += f"; the {len(shown)} plots with most errors"
@@ -287,17 +286,17 @@ def draw_match_map(path: Path, trees: Outcomes, plots: np.ndarray, title: str) -
     panel_inches = max(9 / cols, 2.2)
     figure = Figure((cols * panel_inches, rows * panel_inches + 0.9), layout="constrained")
     for panel, plot in enumerate(shown, start=1):
-        here = trees.plot == plot
+        here = plot_of == plot
         axes = figure.add_subplot(rows, cols, panel)
-        _draw_plot(axes, trees.shapes[here], trees.outcome[here], plots[plot])
+        _draw_plot(axes, shapes[here], outcome[here], plots[plot])
     keys = [
-        Line2D([], [], color=colour, ls=line, label=f"{label} ({(trees.outcome == name).sum():,})")
+        Line2D([], [], color=colour, ls=line, label=f"{label} ({(outcome == name).sum():,})")
         for name, (colour, line, label) in _STYLES.items()
     ]
     figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
     figure.suptitle(title, parse_math=False)
     with atomic_write(path) as draft:
-        figure.savefig(draft, dpi=130 if len(trees.shapes) < 5000 else 300)
+        figure.savefig(draft, dpi=130 if len(shapes) < 5000 else 300)
 
 
 def _draw_plot(

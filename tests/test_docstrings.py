@@ -9,8 +9,8 @@ import pytest
 import canopy
 
 NAMES = [name for name in canopy.__all__ if not name.endswith(("Error", "Warning"))]
-# `Method` has no parameters of its own. The others are described in the manual alone.
-UNDESCRIBED = {"Method", "calibrate", "Calibration", "train", "Training"}
+# `Method` has no parameters of its own.
+UNDESCRIBED = {"Method"}
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - UNDESCRIBED))
@@ -37,6 +37,8 @@ def test_a_setting_is_shown_with_its_range_and_default():
 @pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 @pytest.mark.parametrize("name", [name for name in NAMES if ">>>" in getattr(canopy, name).__doc__])
 def test_the_example_runs(name, sample_data, tmp_path, monkeypatch):
+    if name in ("train", "Training"):
+        pytest.importorskip("torch", reason="needs the train extra")
     (tmp_path / "sample_data").symlink_to(sample_data)
     monkeypatch.chdir(tmp_path)
     text, names = inspect.getdoc(getattr(canopy, name)), {"__name__": "__main__"}

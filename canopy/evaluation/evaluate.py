@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.points import PointCloud
 from canopy.core.tree_set import TreeSet
-from canopy.drawing import Outcomes, draw_match_map
+from canopy.drawing import draw_match_map
 from canopy.evaluation import accuracy_tables
 from canopy.evaluation.matching import HIT_IOU
 from canopy.evaluation.scored_area import MappedTrees, scored_area
@@ -267,7 +267,7 @@ def evaluate(
 
     for picture in pictures:
         title = f"F1 {scores['f1']:.3f} against {reference_file.name}"
-        draw_match_map(picture, _outcomes(comparison.like_for_like()), plots, title)
+        draw_match_map(picture, *_outcomes(comparison.like_for_like()), plots, title)
     if save:
         accuracy_tables.write_accuracy(map_file.parent, scores)
     return scores
@@ -286,10 +286,9 @@ def _planned_pictures(map_file: Path, map_path: PathLike | None, save: bool) -> 
     return pictures
 
 
-def _outcomes(comparison: Comparison) -> Outcomes:
+def _outcomes(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     reference, predicted = comparison.reference, comparison.predicted
     shapes = shapely.points(predicted.xy) if reference.kind == "stems" else predicted.shapes
     of_reference = np.where(comparison.found, "found", "missed")
     outcome = np.concatenate([of_reference, np.where(comparison.false, "false", "hit")])
-    plot = comparison.nearest_plots()
-    return Outcomes(np.concatenate([reference.shapes, shapes]), outcome, plot)
+    return np.concatenate([reference.shapes, shapes]), outcome, comparison.nearest_plots()

@@ -82,7 +82,7 @@ def zonal_argmax(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarr
         (axis * np.bincount(zones)[zones] - np.bincount(zones, axis)[zones]) ** 2
         for axis in np.divmod(cells, labels.shape[1])
     )
-    order = np.lexsort((spread, zones))
+    order = np.lexsort((np.asarray(spread), zones))
     present, first = np.unique(zones[order], return_index=True)
     where = np.full(count, -1)
     where[present - 1] = cells[order[first]]

@@ -65,8 +65,44 @@ def calibrate(
 ) -> Calibration:
     """Write the settings that best match reference crowns or stems, as `canopy calibrate` does.
 
-    The inputs are those of `map_trees`. With `method`, only that method's settings are searched.
-    Those given in `settings` are held fixed. Trees count inside `area`, as in `evaluate`.
+    Parameters
+    ----------
+    points, chm, dsm, dem, image
+        The data over the reference trees, as for `map_trees`.
+    reference
+        True crowns, boxes or stems: a vector file, a table or a GeoDataFrame.
+    out
+        The settings file to write, for `map_trees(config=)`. It ends in .toml.
+    area
+        The polygons in which mapped trees count. By default, around the reference's plots.
+    method
+        Search the settings of this method alone. By default, several methods are tried.
+    preset, config
+        Where the search starts, as for `map_trees`.
+    settings
+        Settings in the shape of a config file, which are held fixed.
+    sweeps
+        Also draw F1 against Chen's alpha and h, and against the smoothing.
+    resolution_m, min_height_m, ground, bands, crs, to_crs, z_unit, dem_z_unit, pixel_size_m
+        How the data is read, as for `map_trees`.
+    workers
+        The number of cores to use. By default, all.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
+
+    Returns
+    -------
+    Calibration
+        The chosen method, its scores, and the files that were written.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud, trees = "sample_data/savanna.laz", "sample_data/savanna_trees.gpkg"
+    >>> best = canopy.calibrate(cloud, reference=trees, method="chm-maxima", out="site.toml")
+    >>> result = canopy.map_trees(cloud, config="site.toml", out="calibrated")
     """
     request = Request(
         points=points,

@@ -25,7 +25,37 @@ _LEAD_IN_ERRORS = 1.5
 
 @dataclass(frozen=True)
 class Calibration:
-    """`cross_validated_f1` is what to expect elsewhere; `fitted_f1` flatters the choice."""
+    """What `calibrate` chose, and how well it does.
+
+    Parameters
+    ----------
+    method
+        The chosen method, with its settings.
+    default_f1
+        F1 with the settings that the search started from.
+    cross_validated_f1
+        F1 of trees that had no part in the choice. This is what to expect elsewhere.
+    fitted_f1
+        F1 of the chosen settings on all the trees, which flatters them.
+    trees, plots
+        How many the reference has.
+    held_out_by
+        Whether whole plots were held out, or blocks of them where plots are few.
+    trials
+        The number of settings that were tried.
+    crown_size
+        The model of crown diameter against height, if the reference gives one.
+    files
+        Those that were written.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud, trees = "sample_data/savanna.laz", "sample_data/savanna_trees.gpkg"
+    >>> best = canopy.calibrate(cloud, reference=trees, method="chm-maxima", out="site.toml")
+    >>> best.fitted_f1 >= best.default_f1
+    True
+    """
 
     method: Method
     default_f1: float

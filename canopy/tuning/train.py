@@ -37,7 +37,33 @@ _LEAST_GAIN = 0.005
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """F1 on held-out trees. If not `improved`, the model has the weights that it started from."""
+    """What `train` did, and what it gained.
+
+    Parameters
+    ----------
+    before_f1, after_f1
+        F1 on the held-out trees, with the starting weights and with the trained ones.
+    improved
+        If false, the model has the weights that it started from.
+    trees, held_out_trees
+        How many reference trees were learned from, and how many were scored.
+    held_out_by
+        Whether whole plots were held out, or blocks of them where plots are few.
+    steps
+        The number of batches that were learned from.
+    ending
+        Why the training stopped.
+    model, picture
+        The files that were written.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud, trees = "sample_data/savanna.laz", "sample_data/savanna_trees.gpkg"
+    >>> training = canopy.train(cloud, reference=trees, out="site.onnx", minutes=0.01)
+    >>> training.held_out_by, training.ending
+    ('block', 'time')
+    """
 
     before_f1: float
     after_f1: float
@@ -81,10 +107,47 @@ def train(
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Training:
-    """Write a model for `map_trees(model=)` and a picture beside it, as `canopy train` does.
+    """Fine-tune the detector on your own trees, as `canopy train` does. It needs PyTorch.
 
-    The inputs are those of `map_trees`. Every tree inside `area` must be in `reference`, and
-    nothing outside it is learned. `model` is one to start from, in place of the shipped one.
+    Parameters
+    ----------
+    points, chm, dsm, dem, image
+        The data over the reference trees, as for `map_trees`.
+    reference
+        True crowns, boxes or stems: a vector file, a table or a GeoDataFrame.
+    out
+        The model to write, for `map_trees(model=)`. It ends in .onnx. A picture goes beside it.
+    area
+        The polygons in which every tree is in `reference`. Nothing outside them is learned.
+    model
+        A model to start from, in place of the shipped one.
+    minutes
+        The most time to take.
+    seed
+        Decides which trees are held out, and the order of the examples.
+    method, preset, config, settings
+        The learned method and its settings, as for `map_trees`.
+    resolution_m, min_height_m, ground, bands, crs, to_crs, z_unit, dem_z_unit, pixel_size_m
+        How the data is read, as for `map_trees`.
+    workers
+        The number of cores to use. By default, all.
+    overwrite
+        Whether earlier results may be replaced. An input never is.
+    progress
+        Called with the name of the stage and the share that is done, as work ends.
+
+    Returns
+    -------
+    Training
+        The scores on held-out trees, and the files that were written.
+
+    Examples
+    --------
+    >>> import canopy
+    >>> cloud, trees = "sample_data/savanna.laz", "sample_data/savanna_trees.gpkg"
+    >>> training = canopy.train(cloud, reference=trees, out="site.onnx", minutes=0.01)
+    >>> training.model.name
+    'site.onnx'
     """
     request = Request(
         points=points,
