@@ -1,6 +1,5 @@
 """Flags that several commands share, and how what was typed becomes keywords."""
 
-import tomllib
 from collections.abc import Callable, Iterable
 from functools import wraps
 from inspect import Parameter, Signature, signature
@@ -11,6 +10,9 @@ from typer import Argument, Context, Option
 
 from canopy.core.errors import InputError
 from canopy.core.options import merged, nested
+from canopy.files.limits import MAX_DEPTH
+from canopy.files.locations import local_path
+from canopy.files.text import parse_toml, too_deep
 from canopy.mapping.presets import METHODS
 
 _NUMBER_LISTS = {"bounds": "WEST,SOUTH,EAST,NORTH", "nadir": "X,Y"}
@@ -171,6 +173,9 @@ def keywords(context: Context) -> dict[str, Any]:
     given: dict[str, Any] = {
         k: v for k, v in typed.items() if v not in (None, []) and k not in _FOR_PRINTING
     }
+    for value in given.values():
+        if isinstance(value, Path):
+            local_path(value)
     if "settings" in given:
         given["settings"] = parse_changes(given["settings"])
     for name in given.keys() & {*_NUMBER_LISTS, *_MAY_BE_NAMED}:
@@ -191,9 +196,11 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
         name, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"--set {assignment} has no value. Write it as NAME=VALUE.")
+        if name.count(".") >= MAX_DEPTH:
+            raise too_deep("--set")
         try:
-            value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+            value = parse_toml(f"value = {text}", "--set")["value"]
+        except ValueError:
             value = text.strip()
         changes = merged(changes, nested(name.strip(), value))
     return changes

@@ -39,7 +39,7 @@ def checked_note(content: bytes, path: Path) -> dict[str, Any]:
         if note["format_version"] > VERSION:
             raise InputError(f"{path} was written by a newer Canopy. Upgrade Canopy to use it.")
         inputs = INPUTS[note["kind"]]
-    except (DecodeError, ValueError, KeyError, TypeError):
+    except (DecodeError, ValueError, KeyError, TypeError, RecursionError):
         raise damaged from None
     if not _is_plain(proto) or tuple(each.name for each in proto.graph.input) != inputs:
         raise InputError(f"{path} holds more than a network's weights, so it is not run. {_REMEDY}")

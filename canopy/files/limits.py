@@ -20,4 +20,7 @@ MAX_TILE_CELLS = 2**28  # one tile with its halo: 50 times the usual
 
 # Tables and settings
 MAX_TEXT_BYTES = 2**29
+MAX_SETTINGS_BYTES = 2**18  # TOML, which is slow to parse
+MAX_DOCUMENT_BYTES = 2**26  # JSON or a VRT: the record of a run on 300,000 files
+MAX_DEPTH = 32  # of nested tables and lists, of a dotted name, or of VRTs in VRTs
 MAX_TABLE_COLUMNS = 5_000

@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 else:
     _LocalPath = WindowsPath if os.name == "nt" else PosixPath
 
-_ADDRESS = re.compile(r"(\b[a-z][a-z0-9+]+://)(?:[^/?\s]*@)?([^?#\s]*)(?:[?#][^\s'\"]*)?", re.I)
+PathLike = str | os.PathLike[str]
+
+# An address that was taken for a path has lost one of its slashes.
+_ADDRESS = re.compile(r"(\b[a-z][a-z0-9+]+://?)(?:[^/?\s]*@)?([^?#\s]*)(?:[?#][^\s'\"]*)?", re.I)
+_SCHEME = re.compile(r"[a-z][a-z0-9+]+:", re.I)
 
 _BUFFER_BYTES = 2**14
 
@@ -66,10 +70,23 @@ class Address(_LocalPath):
         return self
 
 
-def as_path(name: str | os.PathLike[str]) -> Path:
+def as_path(name: PathLike) -> Path:
     if isinstance(name, Path):
         return name
     return Address.of(os.fspath(name)) if "://" in os.fspath(name) else Path(name)
+
+
+def local_path(name: PathLike) -> Path:
+    """Refuses an address, which as a plain path would show its secrets in every message."""
+    path = Path(name)
+    at = next((at for at, part in enumerate(path.parts[:-1]) if _SCHEME.fullmatch(part)), None)
+    if at is not None and not os.path.lexists(Path(*path.parts[: at + 1])):
+        address = Address.of(f"{path.parts[at]}//{'/'.join(path.parts[at + 1 :])}")
+        raise InputError(
+            f"{address} is a web address, where a local file or folder is needed. Only a survey's "
+            "points and rasters are read from servers, so download any other input first."
+        )
+    return path
 
 
 def _public(url: str) -> str:

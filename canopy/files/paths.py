@@ -1,7 +1,6 @@
 """From the files, folders, ZIPs and globs that users name to a list of files."""
 
 import glob
-import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -9,9 +8,17 @@ from itertools import islice
 from pathlib import Path
 
 from canopy.core.errors import InputError, warn
-from canopy.files.locations import Address, archive_of, as_path, files_in, is_archive
+from canopy.files.locations import (
+    Address,
+    PathLike,
+    archive_of,
+    as_path,
+    files_in,
+    is_archive,
+    local_path,
+)
+from canopy.files.text import read_json
 
-PathLike = str | os.PathLike[str]
 # Files beside an input that say where it lies or what it holds.
 SIDECAR_SUFFIXES = (".prj", ".dbf", ".hdr", ".tfw", ".jgw", ".pgw", ".j2w", ".wld")
 # What `canopy correct` draws beside its images, and is none of them.
@@ -46,6 +53,7 @@ def find_files(
 
 def split_layer(path: Path, layer: str | None = None) -> tuple[Path, str | None]:
     """The file and the layer of `FILE:LAYER`."""
+    path = path if isinstance(path, Address) else local_path(path)
     name, _, named_layer = str(path).rpartition(":")
     if not path.exists() and name and Path(name).is_file():
         return Path(name), named_layer
@@ -65,7 +73,7 @@ def _expand(
         return [path]
     earlier_faults = len(faults or ())
     if is_archive(path):
-        candidates = _unzipped([path], faults)
+        candidates = _unzipped([path], faults, hidden=True)
     elif path.is_file():
         return [path]
     elif path.is_dir():
@@ -101,10 +109,12 @@ def _expand(
     return files
 
 
-def _unzipped(paths: Iterable[Path], faults: dict[Path, str] | None) -> list[Path]:
-    """The files in any ZIPs among the paths."""
+def _unzipped(
+    paths: Iterable[Path], faults: dict[Path, str] | None, hidden: bool = False
+) -> list[Path]:
+    """The files in any ZIPs among the paths. Those named with a leading dot are `hidden`."""
     files = []
-    for archive in sorted(path for path in paths if is_archive(path) and path.name[0] != "."):
+    for archive in sorted(p for p in paths if is_archive(p) and (hidden or p.name[0] != ".")):
         try:
             files += files_in(archive)
         except InputError as error:
@@ -137,9 +147,9 @@ def _without_results(folder: Path, held: list[Path]) -> list[Path]:
     if folder / _RUN_RECORD not in held:
         return held
     try:
-        run = json.loads((folder / _RUN_RECORD).read_bytes())
+        run = read_json(folder / _RUN_RECORD)
         inputs = {part for names in run["inputs"].values() for n in names for part in Path(n).parts}
         others = [path for path in held if path.name not in run["files"]]
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except (InputError, ValueError, LookupError, TypeError, AttributeError):
         return held  # another program's
     return others if any(path.name in inputs for path in others) else []

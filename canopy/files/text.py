@@ -4,6 +4,7 @@ import json
 import math
 import re
 import tomllib
+from collections.abc import Callable, ValuesView
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ import charset_normalizer
 
 from canopy.core.errors import InputError, warn
 from canopy.files import limits
-from canopy.files.paths import PathLike
+from canopy.files.locations import PathLike, local_path
 
 # Latin-1 takes the five bytes that Windows-1252 lacks, which other code pages use.
 _ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# tomllib's time and memory grow with the square of a dotted name's length.
+_NAME_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_NAME = re.compile(f"(?:{_NAME_PART}){{{limits.MAX_DEPTH}}}")
 
 
 def detect_encoding(data: bytes, path: Path) -> str:
@@ -37,10 +41,10 @@ def not_text(path: Path) -> InputError:
     return InputError(f"{path} is damaged, or is not a text file. Save it again as UTF-8 text.")
 
 
-def read_text(path: PathLike) -> str:
+def read_text(path: PathLike, max_bytes: int | None = None) -> str:
     """The file's text with plain newlines, and no byte-order or end-of-file mark."""
-    path = Path(path)
-    data = _read_bytes(path)
+    path = local_path(path)
+    data = _read_bytes(path, max_bytes or limits.MAX_TEXT_BYTES)
     encoding = detect_encoding(data, path)
     text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
@@ -54,22 +58,59 @@ def read_text(path: PathLike) -> str:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
-    text = read_text(path)
+    text = read_text(path, limits.MAX_SETTINGS_BYTES)
     try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        return parse_toml(text, path)
+    except ValueError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. {_toml_remedy(text, error)}"
         ) from None
 
 
-def _read_bytes(path: Path) -> bytes:
+def parse_toml(text: str, source: PathLike) -> dict[str, Any]:
+    """Raises ValueError if it is not TOML."""
+    if _LONG_NAME.search(text):
+        raise too_deep(source)
+    return parse_nested(tomllib.loads, text, source)
+
+
+def read_json(path: Path) -> Any:
+    """Raises ValueError if it is not JSON."""
+    return parse_nested(json.loads, read_text(path, limits.MAX_DOCUMENT_BYTES), path)
+
+
+def parse_nested(parse: Callable[[str], Any], text: str, source: PathLike) -> Any:
+    """What the parser gives, unless that is too deep for code that walks it by recursion."""
     try:
-        if path.stat().st_size > limits.MAX_TEXT_BYTES:
-            raise InputError(
-                f"{path} is over the limit of {limits.MAX_TEXT_BYTES >> 20} MB for a text file. "
-                "Split it, or convert it to GeoPackage."
-            )
+        level = [document := parse(text)]
+    except RecursionError:
+        raise too_deep(source) from None
+    for _ in range(limits.MAX_DEPTH + 1):
+        inner = (each.values() if isinstance(each, dict) else each for each in level)
+        level = [each for held in inner if isinstance(held, list | ValuesView) for each in held]
+    if level:
+        raise too_deep(source)
+    return document
+
+
+def too_deep(source: PathLike) -> InputError:
+    return InputError(
+        f"{source} is nested deeper than the limit of {limits.MAX_DEPTH} levels. "
+        "Check that it is the right file, and what wrote it."
+    )
+
+
+def too_large(path: Path, max_bytes: int) -> InputError:
+    return InputError(
+        f"{path} is over the limit of {max_bytes / 2**20:g} MiB for this kind of file. Check that "
+        "it is the right one. If so, split it, or convert a table to GeoPackage."
+    )
+
+
+def _read_bytes(path: Path, max_bytes: int) -> bytes:
+    try:
+        if path.stat().st_size > max_bytes:
+            raise too_large(path, max_bytes)
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path} does not exist. Check the name and the current folder.") from None
@@ -101,7 +142,7 @@ def read_versioned(
 ) -> dict[str, Any]:
     """The record, or an error that ends in the remedy for its fault."""
     try:
-        record = json.loads(read_text(path))
+        record = read_json(path)
         is_newer = record["format_version"] > newest
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). {if_damaged}") from error

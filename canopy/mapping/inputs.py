@@ -15,7 +15,7 @@ from canopy.coordinates import SurveyCrs, in_degrees, map_frame, wanted_frame
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.options import flattened
-from canopy.files.locations import archive_of
+from canopy.files.locations import archive_of, local_path
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.points import PointSurvey, open_points
 from canopy.io.raster.access import RASTER_SUFFIXES, data_file, open_checked
@@ -45,9 +45,8 @@ from canopy.mapping.settings import (
 )
 from canopy.survey.workspace import Identity
 
-_VECTOR_SUFFIXES = frozenset(
-    {".gpkg", ".shp", ".geojson", ".json", ".parquet", ".fgb", ".kml", ".gdb", ".zip", ".csv"}
-)
+_VECTOR_SUFFIXES = {".gpkg", ".shp", ".zip", ".gdb", ".sqlite", ".fgb", ".parquet", ".geoparquet"}
+_VECTOR_SUFFIXES |= {".geojson", ".json", ".kml", ".kmz", ".gpx", ".gml", ".csv", ".tsv", ".tab"}
 
 _FLAGS = {"min_height_m": "--min-height", "z_unit": "--z-unit", "bands": "--bands"}
 _FLAGS |= {"lidar.ground": "--ground", "pixel_size_m": "--pixel-size"}
@@ -345,6 +344,7 @@ class Job:
                 f"The method '{settings.method.name}' makes its own ground and CHM, so it needs a "
                 "point cloud. For a CHM, give --method chen."
             )
+        local_path(str(getattr(settings.method, "model", "")))  # It may come as a setting.
         settings = settings.with_method(settings.method.pinned())
         sources = open_sources(request, settings.survey)
         guidance = open_guidance(request, sources.place)

@@ -17,6 +17,7 @@ from canopy.coordinates import metres_per
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.method import Method
 from canopy.core.options import merged, nested
+from canopy.files.locations import local_path
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
 from canopy.mapping.settings import Settings, check_method, describe_method, load_settings
@@ -119,6 +120,9 @@ class Request:
                         f"{name} cannot be a {type(item).__name__} here. Give a file, or see which "
                         "objects each function takes in the manual's page on Python."
                     )
+        for value in self._given("file").values():
+            if isinstance(value, str | os.PathLike):
+                local_path(value)
 
     @property
     def has(self) -> dict[str, bool]:

@@ -12,6 +12,7 @@ from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.trees import TreeTable, as_points
 from canopy.files.atomic import atomic_write
+from canopy.files.locations import local_path
 from canopy.files.paths import PathLike
 from canopy.inventory.tree_metrics import DEFAULTS
 from canopy.io.vector.features import in_map_units
@@ -115,7 +116,7 @@ def map_stands(
     """
     folder, report = Path(folder), progress or (lambda stage, share_done: None)
     target = folder if out is None else Path(out)
-    named, table = (None if path is None else Path(path) for path in (species, allometry))
+    named, table = (None if path is None else local_path(path) for path in (species, allometry))
     own, taped = checked_layer(polygons, "polygons"), checked_layer(stems, "stems")
     with deferred_warnings():
         run = read_run(folder)

@@ -63,6 +63,13 @@ def test_a_zip_is_a_folder(tmp_path, name, members):
     assert found(tmp_path, name)[0] == [f"a.ZIP/{member}" for member in members]
 
 
+def test_a_hidden_zip_is_read_only_when_it_is_named(tmp_path):
+    zipped(tmp_path / ".a.zip", "1.laz")
+    zipped(tmp_path / "b.zip", "2.laz")
+    assert found(tmp_path, ".a.zip")[0] == [".a.zip/1.laz"]
+    assert found(tmp_path)[0] == ["b.zip/2.laz"]
+
+
 def test_a_zip_without_tiles_or_cut_short_is_refused(tmp_path):
     zipped(tmp_path / "a.zip", "notes.txt")
     with pytest.raises(InputError, match=r"a\.zip has no tiles"):

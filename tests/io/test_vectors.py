@@ -40,6 +40,25 @@ def test_every_format_in_every_crs_lands_in_the_frame(tmp_path, suffix, crs):
     assert set(features["species"]) == {"Épicéa", "oak"}
 
 
+@pytest.mark.parametrize("suffix", ["kml", "kmz", "gml", "gpx", "geoparquet"])
+def test_an_area_from_a_globe_or_a_gps_is_the_same_mask(tmp_path, suffix):
+    shapes, path = CROWNS[["geometry"]].to_crs(4326), tmp_path / f"area.{suffix}"
+    if suffix == "geoparquet":
+        shapes.to_parquet(path)
+    else:
+        (shapes.boundary if suffix == "gpx" else shapes).to_file(path)
+    written = set(tmp_path.iterdir())
+    assert_at(read_vector(path, UTM)[0], BOXES)
+    grid = Grid.covering(Bounds(WEST, NORTH - 12, WEST + 30, NORTH), 1.0, UTM)
+    assert open_mask(path).read(grid).sum() == 6 * 5 + 4 * 5
+    assert set(tmp_path.iterdir()) == written
+
+
+def test_waypoints_are_points(tmp_path):
+    GeoDataFrame(geometry=TOPS, crs=32611).to_crs(4326).to_file(tmp_path / "stems.gpx")
+    assert_at(read_vector(tmp_path / "stems.gpx", UTM)[0], TOPS)
+
+
 def test_feet_become_metres_and_go_back(tmp_path):
     in_feet = CROWNS.to_crs(2227)
     features, frame = read_vector(write(tmp_path / "a.gpkg", in_feet))

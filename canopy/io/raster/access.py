@@ -21,6 +21,7 @@ from canopy.core.errors import InputError
 from canopy.core.process import ignoring_warnings, shared_by_threads
 from canopy.files import limits
 from canopy.files.locations import Address, archive_of, check_member, is_file, open_binary, size_of
+from canopy.files.text import too_deep, too_large
 
 RASTER_SUFFIXES = frozenset(
     {".tif", ".tiff", ".vrt", ".pix", ".hdr", ".img", ".bil", ".bip", ".bsq", ".asc"}
@@ -234,8 +235,10 @@ def _check_whole(path: Path, dataset: DatasetReader) -> None:
     dataset.read(dataset.count, window=Window(dataset.width - 1, dataset.height - 1, 1, 1))
 
 
-def _check_vrt_sources(path: Path, seen: set[Path]) -> None:
+def _check_vrt_sources(path: Path, seen: set[Path], depth: int = 0) -> None:
     """GDAL would fetch a source that is an address, and leave a hole for one that is missing."""
+    if depth > limits.MAX_DEPTH:
+        raise too_deep(f"The VRT that draws on {path}")
     seen.add(path.resolve())
     for name, is_relative in vrt_sources(path):
         source = path.parent / name if is_relative else Path(name)
@@ -249,7 +252,7 @@ def _check_vrt_sources(path: Path, seen: set[Path]) -> None:
                 f"{path} draws on {source}, which is missing. Put it back, or build the VRT again."
             )
         if source.resolve() not in seen:
-            _check_vrt_sources(source, seen)
+            _check_vrt_sources(source, seen, depth + 1)
             with opened(source) as dataset:
                 _check_size(source, dataset)
                 if dataset.driver != "GTiff":  # which reports its own damage when it is read
@@ -262,6 +265,8 @@ def vrt_sources(path: Path) -> list[tuple[str, bool]]:
         with open_binary(path) as file:
             if b"<VRTDataset" not in file.read(1024):
                 return []
+            if size_of(path) > limits.MAX_DOCUMENT_BYTES:
+                raise too_large(path, limits.MAX_DOCUMENT_BYTES)
             file.seek(0)
             elements = ElementTree.parse(file).iter()
     except OSError as error:

@@ -27,6 +27,7 @@ from canopy.coordinates import (
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.core.process import ignoring_warnings
+from canopy.files.locations import local_path
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.layers import ogr_path, short_part
 from canopy.tables import TABLE_SUFFIXES, WORKBOOK_SUFFIXES, read_shapes
@@ -103,7 +104,7 @@ def read_as_stored(
     path: Path, layer: str | None, prefer: Sequence[str] = ("crowns",)
 ) -> GeoDataFrame:
     """Every row, in the file's own CRS."""
-    if not path.exists():
+    if not local_path(path).exists():
         raise InputError(f"{path} does not exist. Check the name and the current folder.")
     suffix = path.suffix.lower()
     if suffix in (*TABLE_SUFFIXES, *WORKBOOK_SUFFIXES):
@@ -122,6 +123,7 @@ def read_as_stored(
         CRSError,
         ValueError,
         OSError,
+        RecursionError,
         shapely.errors.ShapelyError,
     ) as error:
         cause = " ".join(str(error).split()).split("; It might help")[0].rstrip(".")
@@ -134,6 +136,11 @@ def read_as_stored(
 def _read_layer(path: Path, layer: str) -> GeoDataFrame:
     """Whole numbers and booleans with blanks, which pyogrio makes floats, get their type back."""
     features = pyogrio.read_dataframe(ogr_path(path), layer=layer, on_invalid="fix")
+    if path.suffix.lower() == ".gpx":  # It has no polygons, so a boundary is a closed track.
+        enclosed = shapely.build_area(features.geometry.to_numpy())
+        features.loc[~shapely.is_empty(enclosed), "geometry"] = enclosed[
+            ~shapely.is_empty(enclosed)
+        ]
     info = pyogrio.read_info(ogr_path(path), layer=layer)
     for name, stored in zip(info["fields"], info["dtypes"], strict=True):
         if stored.startswith(("int", "bool")) and features[name].dtype.kind == "f":
@@ -158,6 +165,9 @@ def _choose_layer(path: Path, layer: str | None, prefer: Sequence[str]) -> str:
     if layer is not None and layer not in names:
         raise InputError(f"{path} has no layer '{layer}'. {suggest(layer, names)}")
     chosen = layer or next((name for name in prefer if name in names), None)
+    if chosen is None and path.suffix.lower() == ".gpx":  # GDAL lists every kind, used or not.
+        kinds = ("waypoints", "routes", "tracks")
+        names = [name for name in kinds if len(_read_layer(path, name))] or names[:1]
     if chosen is None and len(names) > 1:
         raise InputError(
             f"{path} has the layers {', '.join(names)}. Name one, as in {path}:{names[0]}."
