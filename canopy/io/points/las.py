@@ -8,6 +8,7 @@ process, so no count, size or offset is used before it is checked.
 """
 
 import io
+import multiprocessing
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -84,6 +85,11 @@ def damaged(path: Path, cause: str) -> InputError:
 
 def truncated(path: Path, cause: str) -> InputError:
     return InputError(f"{path} is truncated or damaged: {cause}. Copy or download it again.")
+
+
+def has_threads() -> bool:
+    """A forked process would wait for ever on the threads that lazrs started in its parent."""
+    return multiprocessing.parent_process() is None
 
 
 def read_at(file: BinaryIO, start: int, size: int, path: Path) -> bytes:
@@ -403,7 +409,7 @@ class LasReader(PointReader):
             records.reshape(-1)[:] = np.frombuffer(data, np.uint8)
             return
         # lazrs spreads several chunks over every core, and decodes a lone one on this thread.
-        for chunks in [run] if threaded else np.split(run, len(run)):
+        for chunks in [run] if threaded and has_threads() else np.split(run, len(run)):
             filled, records = np.split(records, [chunks["points"].sum()])
             first = chunks["start"][0] - start
             part = data[first : first + chunks["bytes"].sum()]

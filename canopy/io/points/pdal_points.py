@@ -5,10 +5,11 @@ import json
 import math
 import re
 import struct
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from types import ModuleType
@@ -16,11 +17,12 @@ from typing import Any
 
 from pyproj import CRS
 
-from canopy.coordinates import parse_crs, unit_name, vertical_unit_m
+from canopy.coordinates import horizontal_crs, parse_crs, unit_name, vertical_unit_m
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds
+from canopy.files import limits
 from canopy.files.locations import Address, as_path, open_binary, size_of, without_secrets
-from canopy.files.text import read_text
+from canopy.files.text import parse_nested, read_json, read_text
 from canopy.io.points.las import open_las, read_at, truncated
 from canopy.io.points.point_source import (
     BATCH_POINTS,
@@ -32,13 +34,16 @@ from canopy.io.points.point_source import (
 
 Stage = dict[str, Any]
 
-_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|/\*.*?\*/', re.S)
+_STRING_OR_COMMENT = re.compile(r'("(?:[^"\\]|\\.)*+"?)|//[^\n]*|/\*.*?(?:\*/|\Z)', re.S)
 # Passes all its points on, as a writer does.
 _PASS_ON = {"type": "filters.merge"}
 
+_NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?", re.I)
 _BPF_HEADER = struct.Struct("<8siBBBxi")
 # A reader with one of these takes a part of its file, which may be vast.
 _PART_OPTIONS = {"bounds", "polygon", "ogr", "resolution", "count"}
+
+_FORCED_CRS = {"override_srs", "spatialreference", "in_srs"}
 
 # Stages that conda-forge packs apart, each as libpdal-NAME.
 _PLUGINS = ("e57", "arrow", "draco", "hdf", "icebridge", "nitf", "tiledb", "trajectory")
@@ -116,10 +121,11 @@ def _is_stage(stage: Any) -> bool:
 
 
 def _listed_stages(path: Path) -> list[Stage]:
-    text = _STRING_OR_COMMENT.sub(lambda m: m[1] or "\n" * m[0].count("\n"), read_text(path))
+    text = read_text(path, limits.MAX_DOCUMENT_BYTES)
+    text = _STRING_OR_COMMENT.sub(lambda m: m[1] or "\n" * m[0].count("\n"), text)
     try:
-        document = json.loads(text)
-    except (json.JSONDecodeError, RecursionError) as error:
+        document = parse_nested(json.loads, text, path)
+    except ValueError as error:
         raise InputError(f"{path} is not valid JSON: {error}. Mend the pipeline.") from error
     listed = document.get("pipeline") if isinstance(document, dict) else document
     if not isinstance(listed, list) or not all(map(_is_stage, listed)):
@@ -127,13 +133,16 @@ def _listed_stages(path: Path) -> list[Stage]:
     return [{"filename": stage} if isinstance(stage, str) else stage for stage in listed]
 
 
-def check_files(stages: list[Stage], count: Callable[[Stage], tuple[int, int]]) -> None:
-    """Check the files that PDAL is about to read.
+def check_files(
+    stages: list[Stage], count: Callable[[Stage], tuple[int, int]]
+) -> list[PointReader]:
+    """Check the files that PDAL is about to read, and return those that are LAS.
 
     PDAL hangs on a LAZ that is cut short, and crashes on one with a changed byte. It makes up the
     missing points of a BPF, and passes over those of a PCD. `count` gives the points that a reader
     claims, and those that it delivers.
     """
+    las_files = []
     for stage in filter(is_reader, stages):
         for path in files_read(stage):
             is_remote = isinstance(path, Address)
@@ -142,20 +151,52 @@ def check_files(stages: list[Stage], count: Callable[[Stage], tuple[int, int]]) 
             kind = stage.get("type", "").removeprefix("readers.") or path.suffix.lower()[1:]
             is_whole = not is_remote and _PART_OPTIONS.isdisjoint(stage)
             if kind in ("las", "laz", "copc"):
-                _check_las(path, is_whole)
+                las_files.append(_check_las(path, is_whole))
             elif kind == "bpf":
                 _check_bpf(path)
             elif kind == "pcd" and is_whole:
                 claimed, held = count({"type": "readers.pcd", "filename": str(path)})
                 if held < claimed:
                     raise truncated(path, f"it claims {claimed:,} points, but holds {held:,}")
+    return las_files
 
 
-def _check_las(path: Path, decode: bool) -> None:
+def _check_las(path: Path, decode: bool) -> PointReader:
     with collecting_warnings():  # they tell how Canopy would read it, and not how PDAL will
         reader = open_las(path)
         for _ in reader.records(all_fields=True, threaded=True) if decode else ():
             pass
+    return reader
+
+
+def _check_ept_nodes(stages: list[Stage]) -> None:
+    """Decode the local nodes within each reader's bounds. PDAL only checks that they are whole."""
+    for stage in stages:
+        box = str(stage.get("bounds", ""))
+        if "/" in box or (_PART_OPTIONS - {"bounds"}) & stage.keys():  # The part is not known.
+            continue
+        for path in files_read(stage):
+            if path.name.lower() == "ept.json" and not isinstance(path, Address):
+                for node in _ept_nodes(path, [float(edge) for edge in _NUMBER.findall(box)]):
+                    _check_node(node, node.stat().st_mtime_ns)
+
+
+def _ept_nodes(path: Path, ranges: list[float]) -> Iterator[Path]:
+    """`ranges` are PDAL's bounds: the least and greatest x, then y. None at all is everywhere."""
+    cube = read_json(path)["bounds"]
+    for node in path.parent.glob("ept-data/*.laz"):
+        if key := re.fullmatch(r"(\d\d?)-(\d+)-(\d+)-\d+", node.stem):
+            depth, *place = map(int, key.groups())
+            side = (cube[3] - cube[0]) / 2**depth
+            axes = zip(cube, place, ranges[::2], ranges[1::2], strict=False)
+            if all(low - side <= start + at * side <= high for start, at, low, high in axes):
+                yield node
+
+
+@cache
+def _check_node(path: Path, _changed_ns: int) -> None:
+    """Once, although a run may read a source several times."""
+    _check_las(path, decode=True)
 
 
 def _check_bpf(path: Path) -> None:
@@ -183,6 +224,7 @@ class PdalReader(PointReader):
 
     def batches(self, extent: Bounds | None = None, threaded: bool = True) -> Iterator[PointBatch]:
         stages = self.stages if extent is None else limited_to(self.stages, extent)
+        _check_ept_nodes(stages)
         with _pdal(self.path) as pdal:
             for array in pdal.Pipeline(json.dumps(stages)).iterator(chunk_size=BATCH_POINTS):
                 if len(array):
@@ -193,17 +235,95 @@ def open_pdal(path: Path) -> PointReader:
     """Stream the source where PDAL can, and can tell its CRS first; else read it whole, once."""
     stages = stages_of(path.url if isinstance(path, Address) else str(path))
     with _pdal(path) as pdal:
-        check_files(stages, partial(_count, pdal))
-        pipeline, quickinfo = pdal.Pipeline(json.dumps(stages)), {}
-        # A reader that offers no preview may still read. If not, the full run says why.
-        with suppress(RuntimeError):
-            quickinfo = pdal.Pipeline(json.dumps(stages)).quickinfo
-        warn_if_heights_unconverted(path, stages, quickinfo)
+        las_files = check_files(stages, partial(_count, pdal))
+        quickinfo = _quickinfo(pdal, stages)
+        z_unit_m = _stated_z_unit_m(path, stages, las_files)
+        if len(_previews(quickinfo)) > 1:
+            stages = _in_one_crs(path, stages, _crs_of_each_file(pdal, stages))
+        if z_unit_m is None:
+            warn_if_heights_unconverted(path, stages, quickinfo)
+        pipeline = pdal.Pipeline(json.dumps(stages))
         reader: PointReader | None = streaming_reader(path, stages, quickinfo)
         if reader is None or not pipeline.streamable:
+            _check_ept_nodes(stages)
             pipeline.execute()
             reader = open_arrays(pipeline.arrays, path, pipeline.srswkt2 or None, "PDAL")
-        return replace(reader, has_standard_time=_has_standard_time(quickinfo))
+        is_standard = _has_standard_time(quickinfo)
+        return replace(reader, metres_per_z_unit=z_unit_m, has_standard_time=is_standard)
+
+
+def _quickinfo(pdal: ModuleType, stages: list[Stage]) -> dict[str, Any]:
+    """A reader that offers no preview may still read. If not, the full run says why."""
+    with suppress(RuntimeError):
+        return pdal.Pipeline(json.dumps(stages)).quickinfo
+    return {}
+
+
+def _stated_z_unit_m(path: Path, stages: list[Stage], las_files: list[PointReader]) -> float | None:
+    """The unit of height in the LAS files, where it still holds. PDAL misses it in GeoKeys."""
+    if any(_FORCED_CRS & stage.keys() for stage in stages):
+        return None
+    units_m = {
+        round(file.metres_per_z_unit or (_height_unit_m(crs) if crs else 1.0), 5): file.path
+        for file in las_files
+        for crs in [parse_crs(file.crs or "")]
+    }
+    if any(map(_may_change_heights, stages)):
+        if set(units_m) - {1.0}:
+            warn(
+                f"{path} reads heights that are not in metres, and has a stage that may convert "
+                "them. Check the trees' heights, and give the unit that it leaves with --z-unit."
+            )
+        return None
+    if len(units_m) > 1:
+        first, second, *_ = units_m.values()
+        raise InputError(
+            f"{path} joins {first} and {second}, whose heights are in different units. Give the "
+            "files to Canopy directly, or convert them in the pipeline."
+        )
+    return next(filter(None, (file.metres_per_z_unit for file in las_files)), None)
+
+
+def _may_change_heights(stage: Stage) -> bool:
+    kind = stage.get("type")
+    if kind == "filters.reprojection":
+        target = parse_crs(stage.get("out_srs", ""))
+        return target is None or bool(vertical_unit_m(target))
+    is_assigned = kind == "filters.assign" and re.search(r"\bZ\s*(=[^=]|\[)", json.dumps(stage))
+    return bool(is_assigned) or kind in (*_MOVING_FILTERS, "filters.python")
+
+
+def _crs_of_each_file(pdal: ModuleType, stages: list[Stage]) -> list[CRS]:
+    stated = (
+        parse_crs(_read_crs(reader, known) or "")
+        for reader in filter(is_reader, stages)
+        for known in _previews(_quickinfo(pdal, [reader]))
+    )
+    return [horizontal_crs(crs) for crs in stated if crs]
+
+
+def _in_one_crs(path: Path, stages: list[Stage], stated: list[CRS]) -> list[Stage]:
+    """PDAL joins files as they are, so those in several CRSs are first moved to the commonest."""
+    counts = Counter(stated)
+    common = max(counts, key=lambda crs: (crs.is_projected, counts[crs]), default=None)
+    if common is None or all(crs.equals(common, ignore_axis_order=True) for crs in counts):
+        return stages
+    readers, kinds = list(filter(is_reader, stages)), [stage.get("type") for stage in stages]
+    if stages[: len(readers)] != readers or any("inputs" in stage for stage in stages):
+        if set(kinds).isdisjoint(_MOVING_FILTERS):
+            raise InputError(
+                f"{path} joins files in several CRSs. Add a filters.reprojection after each "
+                "reader, or give the files to Canopy directly."
+            )
+        return stages
+    if set(kinds[len(readers) :][:1]) & set(_MOVING_FILTERS):
+        return stages
+    warn(
+        f"{path} reads files in several CRSs, which are reprojected to {common.name}. Heights are "
+        "not shifted, so check that the files share a vertical datum."
+    )
+    moving = {"type": "filters.reprojection", "out_srs": common.to_wkt()}
+    return [*readers, moving, *stages[len(readers) :]]
 
 
 def _count(pdal: ModuleType, reader: Stage) -> tuple[int, int]:

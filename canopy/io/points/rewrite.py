@@ -1,6 +1,7 @@
 """Writing a cloud again with new classes or fields: the same points, in the same order."""
 
 import errno
+import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
@@ -22,7 +23,15 @@ from canopy.files.locations import open_binary
 from canopy.files.paths import PathLike
 from canopy.files.text import plain_name
 from canopy.io.points import LAS_SUFFIXES, open_points
-from canopy.io.points.las import COPC_USER, LASZIP_RECORD, VLR, LasReader, places_in, read_at
+from canopy.io.points.las import (
+    COPC_USER,
+    LASZIP_RECORD,
+    VLR,
+    LasReader,
+    has_threads,
+    places_in,
+    read_at,
+)
 from canopy.io.points.point_source import PointBatch, PointSource
 
 EXTRA_BYTES_RECORD = ("LASF_Spec", 4)
@@ -33,6 +42,8 @@ _LAST_TYPE = 30  # of extra bytes in the LAS specification
 
 _COPY_BYTES = 2**24
 _COMPRESSED_BIT = 0x80
+# In a LAZ record: the type and length of the waveform fields of formats 4 and 5.
+_WAVEFORM_ITEM = struct.pack("<2H", 9, 29)
 
 _SCALE = 0.001
 _COLOURS = {"red", "green", "blue"}
@@ -113,7 +124,7 @@ def _copy(
     fields = places_in(header.stored)
     header_bytes = int(fields["header_bytes"])
     extra_bytes = layout.itemsize - point_format.num_standard_bytes
-    codec = lazrs.LazVlr.new_for_compression(point_format.id, extra_bytes) if compress else None
+    codec = _exact_codec(reader, extra_bytes) if compress else None
     new_vlrs = {EXTRA_BYTES_RECORD: described} if extra else {}
     if codec is not None:
         new_vlrs[LASZIP_RECORD] = bytes(codec.record_data())
@@ -144,7 +155,7 @@ def _copy(
     fields["vlr_count"], fields["points_start"] = len(vlrs) + len(new_vlrs), target.tell()
 
     count = _write_points(target, batches(), codec, threaded)
-    fields["point_format"] = point_format.id | (_COMPRESSED_BIT if compress else 0)
+    fields["point_format"] = point_format.id | (0 if codec is None else _COMPRESSED_BIT)
     fields["point_bytes"] = layout.itemsize
     if count != header.las.point_count:
         fields["count"] = count
@@ -164,11 +175,30 @@ def _copy(
     target.write(fields.base[: len(header.stored)])
 
 
+def _exact_codec(reader: LasReader, extra_bytes: int) -> "lazrs.LazVlr | None":
+    """None where lazrs would change the points."""
+    point_format = reader.header.las.point_format.id
+    if point_format in (9, 10):
+        batches = reader.records(all_fields=False, threaded=False)
+        if len({int(n) for points, _ in batches for n in np.unique(points.scanner_channel)}) > 1:
+            warn(
+                "Compression would change the waveform fields of points from several scanner "
+                "channels, so their copy holds plain LAS, although its name ends in .laz. "
+                "To make it smaller, compress it with laszip."
+            )
+            return None
+    record = bytes(lazrs.LazVlr.new_for_compression(point_format, extra_bytes).record_data())
+    # lazrs calls its coder of these fields version 2. There is only version 1, as LASzip insists.
+    return lazrs.LazVlr(record.replace(_WAVEFORM_ITEM + b"\2\0", _WAVEFORM_ITEM + b"\1\0"))
+
+
 def _write_points(
     target: BinaryIO, batches: Iterable[np.ndarray], codec: "lazrs.LazVlr | None", threaded: bool
 ) -> int:
     count = 0
-    compressor_class = lazrs.ParLasZipCompressor if threaded else lazrs.LasZipCompressor
+    compressor_class = (
+        lazrs.ParLasZipCompressor if threaded and has_threads() else lazrs.LasZipCompressor
+    )
     try:
         compressor = None if codec is None else compressor_class(target, codec)
         if compressor is not None:

@@ -8,9 +8,10 @@ from pathlib import Path
 import laspy
 import numpy as np
 import pytest
+from pyproj import CRS, Transformer
 
 from canopy.cli import main
-from canopy.coordinates import epsg_code
+from canopy.coordinates import US_FOOT_M, epsg_code
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Bounds
 from canopy.io.points.pdal_points import (
@@ -23,6 +24,7 @@ from canopy.io.points.pdal_points import (
 from canopy.io.points.rewrite import rewrite_points
 from canopy.mapping.map_trees import map_trees
 from tests.io.points.point_files import UTM, las_of, read, saved, stand, xyz_of
+from tests.io.points.test_points import with_keys
 from tests.io.web_server import served
 
 READER = {"filename": "a.laz"}
@@ -114,6 +116,95 @@ def test_a_changed_byte_does_not_reach_pdal(pdal, tmp_path):
     laz.write_bytes(data)
     with pytest.raises(InputError, match=r"a\.laz is .*damaged"):
         read(pipeline(tmp_path, [str(tmp_path / "a*.laz")]))
+
+
+def save_ept(folder):
+    """The stand as an octree with a thin root and up to eight nodes below it."""
+    xyz = stand()
+    low, side = xyz.min(axis=0) - 1, np.ptp(xyz, axis=0).max() + 2
+    keys = np.array(["1-{}-{}-{}".format(*at) for at in ((xyz - low) * 2 // side).astype(int)])
+    keys[::50] = "0-0-0-0"
+    for part in "ept-data", "ept-hierarchy":
+        (folder / part).mkdir()
+    counts = {str(key): int(np.sum(keys == key)) for key in np.unique(keys)}
+    for key in counts:
+        saved(las_of(xyz[keys == key], "1.2", 1), folder / f"ept-data/{key}.laz")
+    (folder / "ept-hierarchy/0-0-0-0.json").write_text(json.dumps(counts))
+    cube = [*low.tolist(), *(low + side).tolist()]
+    record = {"bounds": cube, "boundsConforming": cube, "dataType": "laszip", "span": 128}
+    record |= {"hierarchyType": "json", "points": len(xyz), "version": "1.0.0"}
+    record["schema"] = [{"name": axis, "type": "float", "size": 8} for axis in "XYZ"]
+    (folder / "ept.json").write_text(json.dumps(record | {"srs": {"wkt": CRS(UTM).to_wkt()}}))
+    return folder / "ept.json"
+
+
+@pytest.mark.parametrize("more", [None, [], [{"type": "filters.sort", "dimension": "Z"}]])
+def test_a_damaged_ept_node_is_refused_where_it_is_needed(pdal, tmp_path, more):
+    ept = save_ept(tmp_path)
+    whole = ept if more is None else pipeline(tmp_path, [str(ept), *more])
+    assert len(read(whole)[0]) == len(stand())
+    data = bytearray((node := tmp_path / "ept-data/1-0-0-0.laz").read_bytes())
+    data[len(data) * 3 // 4] ^= 0xFF
+    node.write_bytes(data)
+    with pytest.raises(InputError, match=r"1-0-0-0\.laz is damaged"):
+        read(whole)
+    east = {"filename": str(ept), "bounds": "([500030, 500050], [4100000, 4100050])"}
+    part = pipeline(tmp_path, [east | {"type": "readers.ept"}, *(more or [])])
+    assert len(read(part)[0]) == np.sum(stand()[:, 0] >= 500_030)
+
+
+def in_feet(path, keys=None):
+    las = las_of(stand() / (1, 1, US_FOOT_M), "1.2", 1)
+    return str(saved(with_keys(las, {1024: 1, 3072: 26910} | (keys or {4099: 9003})), path))
+
+
+@pytest.mark.parametrize("keys", [{4099: 9003}, {4096: 6360}, {4096: 5703, 4099: 9003}])
+@pytest.mark.parametrize(
+    "more",
+    [
+        [],
+        [{"type": "filters.sort", "dimension": "Z"}],
+        [{"type": "filters.reprojection", "out_srs": "EPSG:26911"}],
+        [{"type": "filters.assign", "value": "Classification = 1 WHERE Z == 5"}],
+    ],
+)
+def test_heights_in_feet_by_geokeys_come_in_metres(pdal, tmp_path, keys, more):
+    cloud, messages = read(pipeline(tmp_path, [in_feet(tmp_path / "a.laz", keys), *more]))
+    np.testing.assert_allclose(np.sort(cloud.z), np.sort(stand()[:, 2]), rtol=0, atol=0.001)
+    assert messages == []
+
+
+def test_heights_that_a_stage_converts_are_asked_about(pdal, tmp_path):
+    scaling = {"type": "filters.assign", "value": f"Z = Z * {US_FOOT_M}"}
+    source = pipeline(tmp_path, [in_feet(tmp_path / "a.laz"), scaling])
+    cloud, (message,) = read(source, z_unit="m")
+    np.testing.assert_allclose(cloud.z, stand()[:, 2], rtol=0, atol=0.001)
+    assert "--z-unit" in message
+
+
+def test_heights_in_two_units_are_not_joined(pdal, tmp_path):
+    metric = str(saved(las_of(stand(), crs="EPSG:26910"), tmp_path / "b.laz"))
+    with pytest.raises(InputError, match=r"a\.laz and .*b\.laz, whose heights are in different"):
+        read(pipeline(tmp_path, [in_feet(tmp_path / "a.laz"), metric, {"type": "filters.merge"}]))
+
+
+@pytest.mark.parametrize("names", [["*.laz"], ["0.laz", "1.laz", "2.laz"]])
+@pytest.mark.parametrize("more", [[], [{"type": "filters.reprojection", "out_srs": UTM}]])
+def test_files_in_two_zones_land_together(pdal, tmp_path, names, more):
+    moved, *others = np.array_split(stand().copy(), 3)
+    to_next_zone = Transformer.from_crs(UTM, "EPSG:32611").transform
+    moved[:, 0], moved[:, 1] = to_next_zone(moved[:, 0], moved[:, 1])
+    saved(las_of(moved, crs="EPSG:32611"), tmp_path / "0.laz")
+    for number, part in enumerate(others, 1):
+        saved(las_of(part), tmp_path / f"{number}.laz")
+    readers = [str(tmp_path / name) for name in names]
+    cloud, (message,) = read(pipeline(tmp_path, [*readers, {"type": "filters.merge"}, *more]))
+    assert (epsg_code(cloud.frame.wkt), "reprojected" in message) == (32610, True)
+    found, expected = np.sort(xyz_of(cloud), axis=0), np.sort(stand(), axis=0)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=0.002)
+    branch = {"type": "filters.merge", "inputs": ["all"]}
+    with pytest.raises(InputError, match="joins files in several CRSs"):
+        read(pipeline(tmp_path, [*readers, {"type": "filters.merge", "tag": "all"}, branch]))
 
 
 def test_a_pipelines_input_is_not_replaced(pdal, tmp_path):

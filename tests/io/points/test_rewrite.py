@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from laspy.vlrs.vlrlist import VLRList
 
-from canopy.core.errors import InputError, collecting_warnings
+from canopy.core.errors import CanopyWarning, InputError, collecting_warnings
 from canopy.io.points import open_points
 from canopy.io.points.rewrite import rewrite_points
 from tests.io.points.point_files import UTM, las_of, patched, save_copc, saved, scattered, varied
@@ -55,6 +55,25 @@ def test_only_the_class_changes(tmp_path, version, point_format, suffix):
     assert new.header.parse_crs() == old.header.parse_crs()
     for name in "version", "system_identifier", "file_source_id", "creation_date", "point_count":
         assert getattr(new.header, name) == getattr(old.header, name)
+
+
+@pytest.mark.parametrize("point_format", [9, 10])
+def test_waveforms_of_several_channels_are_kept_as_plain_las(tmp_path, point_format):
+    old = varied("1.4", point_format)
+    old.scanner_channel = np.arange(300) % 3
+    with pytest.warns(CanopyWarning, match="holds plain LAS"):
+        rewrite_points(saved(old, tmp_path / "in.las"), tmp_path / "out.laz", numbered, TREE_ID)
+    assert_fields_kept(old, laspy.read(tmp_path / "out.laz"))
+
+
+@pytest.mark.parametrize("point_format", [4, 5])
+def test_older_waveforms_name_the_coder_that_laszip_knows(tmp_path, point_format):
+    old = varied("1.3", point_format)
+    new = rewritten(saved(old, tmp_path / "in.las"), tmp_path / "out.laz", numbered, TREE_ID)
+    assert_fields_kept(old, new)
+    (source,) = open_points(tmp_path / "out.laz").sources
+    items = np.frombuffer(source.reader.laz_record[34:], "<u2").reshape(-1, 3)
+    assert [9, 29, 1] in items.tolist()  # type, length and version
 
 
 def test_with_no_change_a_las_file_keeps_every_byte(tmp_path):
