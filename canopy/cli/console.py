@@ -7,11 +7,13 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from canopy.core.errors import CanopyError, CanopyWarning
 from canopy.core.process import shared_by_threads
 from canopy.evaluation.accuracy_tables import Table
+from canopy.files.locations import without_secrets
 
 _LOG_EVERY_S = 30.0
 _COMPILING = "Compiling for this machine, which can take a minute. This happens once."
@@ -58,15 +60,23 @@ def report_failure(error: Exception) -> None:
     else:
         traceback.print_exception(error)
         message = "This is a fault in Canopy. Please report it, with the lines above."
-    print("Error:", " ".join(message.splitlines()), file=sys.stderr)
+    print("Error:", without_secrets(" ".join(message.splitlines())), file=sys.stderr)
 
 
 @contextmanager
-def offering_resume() -> Iterator[None]:
+def offering_resume(out: Path) -> Iterator[None]:
+    """Only once this run has kept some work: `--resume` would refuse an earlier run's."""
+    stamps = []
     try:
+        from canopy.survey.workspace import state_stamp  # Ctrl-C may come while it loads.
+
+        stamps.append(state_stamp(out))
         yield
     except KeyboardInterrupt:
-        print("Stopped. Run the same command with --resume to go on.", file=sys.stderr)
+        if not stamps or state_stamp(out) in (None, *stamps):
+            print("Stopped before any new work was kept. Run it again as it was.", file=sys.stderr)
+        else:
+            print("Stopped. Run the same command with --resume to go on.", file=sys.stderr)
         raise
 
 

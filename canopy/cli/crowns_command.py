@@ -88,7 +88,7 @@ def crowns(
 ) -> None:
     """Map every tree's top, height and outline from lidar, imagery or both."""
     given = keywords(context)
-    with offering_resume(), showing_progress(quiet) as progress:
+    with offering_resume(Path(out)), showing_progress(quiet) as progress:
         result = canopy.map_trees(**given, progress=progress)
     _print_summary(result, Path(out))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from canopy import __version__
 from canopy.core.errors import InputError
 from canopy.files.atomic import flush_to_disk
+from canopy.files.locations import local_path
 from canopy.files.text import read_versioned
 
 FORMAT_VERSION = 2
@@ -27,10 +28,26 @@ def write_run(folder: Path, record: dict[str, Any], tiled: bool = False) -> None
 
 
 def read_run(folder: Path) -> dict[str, Any]:
-    path = Path(folder) / RUN_RECORD
+    path = local_path(folder) / RUN_RECORD
+    _refuse_unfinished(path.parent)
     if not path.is_file():
-        raise InputError(f"{folder} has no {RUN_RECORD}. Give a folder written by `canopy crowns`.")
+        raise InputError(
+            f"{folder} has no {RUN_RECORD}. Give a folder written by `canopy crowns`, or if that "
+            "was stopped, finish it with --resume."
+        )
     return read_versioned(path, FORMAT_VERSION, if_damaged="Run `canopy crowns` again.")
+
+
+def _refuse_unfinished(folder: Path) -> None:
+    """Results change places with no record beside them, so a kill may leave a mix of two runs."""
+    if not (folder / RUN_RECORD).exists():
+        from canopy.survey.workspace import SWAP, WORK_FOLDER
+
+        if (folder / WORK_FOLDER / SWAP).exists():
+            raise InputError(
+                f"{folder} holds a run that was stopped as it put its results in place. "
+                "Run the same `canopy crowns` command with --resume, which takes a moment."
+            )
 
 
 def files_of(folder: Path, run: dict[str, Any]) -> list[Path]:
@@ -40,6 +57,7 @@ def files_of(folder: Path, run: dict[str, Any]) -> list[Path]:
 
 
 def is_tiled(folder: Path) -> bool:
+    _refuse_unfinished(folder)
     return (folder / "crowns.parquet").is_dir()
 
 
@@ -59,6 +77,8 @@ def holds_tiles(path: Path) -> bool:
 def run_behind(path: Path) -> dict[str, Any] | None:
     """The record of the run that wrote these trees."""
     is_named_so = path.name == GEOPACKAGE or holds_tiles(path)
+    if is_named_so:
+        _refuse_unfinished(path.parent)
     return read_run(path.parent) if is_named_so and path.with_name(RUN_RECORD).is_file() else None
 
 

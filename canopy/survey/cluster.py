@@ -5,21 +5,23 @@ import gc
 import logging
 import os
 import pickle
+import queue
 import signal
 import sys
 import threading
 import warnings
+import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib.machinery import ModuleSpec
 from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
 import dask
-from distributed import Client, KilledWorker, LocalCluster, as_completed
+from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
 from distributed.protocol.pickle import dumps
 from distributed.system import memory_limit
 from distributed.utils import silence_logging_cmgr
@@ -30,6 +32,7 @@ from canopy.core.process import TUNING, shared_by_threads
 from canopy.kernels.runtime import limited_threads
 
 _CONNECT_TIMEOUT_S = 15
+_LOOK_EVERY_S = 5  # at the workers, while no task ends
 _LEAST_WORKER_BYTES = 10**9
 _SPAWN_SETTING = "distributed.nanny.pre-spawn-environ"
 _CONFIG = {
@@ -38,6 +41,7 @@ _CONFIG = {
     # A tile's arrays cannot be spilt, so a worker that paused would never go on.
     **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause")},
 }
+_LOST = "The Dask scheduler was lost, or dropped the work. Run again with --resume."
 _starting = threading.Lock()
 
 
@@ -101,9 +105,17 @@ def _settings_for_workers() -> Iterator[None]:
     with (
         _variables_restored(),
         dask.config.set(_CONFIG | {_SPAWN_SETTING: _worker_variables()}),
-        silence_logging_cmgr(logging.CRITICAL),
+        _quiet_dask(),
         _main_script_not_rerun(),
     ):
+        yield
+
+
+@shared_by_threads
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs a traceback for each call that a lost scheduler or worker leaves unanswered."""
+    with silence_logging_cmgr(logging.CRITICAL):
         yield
 
 
@@ -174,8 +186,17 @@ def sizes_of(paths: Iterable[str]) -> dict[str, int | None]:
     return {os.fspath(path): path.stat().st_size if path.is_file() else None for path in seen}
 
 
+@cache
+def weights_checksum() -> int:
+    """Of the models that are shipped, which two builds of one version may not share."""
+    package = Path(__file__).parents[1]
+    files = [*package.rglob("*.onnx"), *package.rglob("*.json")]
+    # Git may change the line ends of text.
+    return sum(zlib.crc32(file.read_bytes().replace(b"\r\n", b"\n")) for file in files)
+
+
 def check_worker_and_run(worker: str, work: bytes, item: bytes) -> None:
-    """`work` holds the size of each path that must be seen, and the function."""
+    """`work` holds the size of each path that must be seen, a checksum, and the function."""
     try:
         with limited_threads(1):
             _unpacked(worker, work)(pickle.loads(item))
@@ -186,7 +207,12 @@ def check_worker_and_run(worker: str, work: bytes, item: bytes) -> None:
 
 @lru_cache(maxsize=1)
 def _unpacked(worker: str, work: bytes) -> Any:
-    needed, function = pickle.loads(work)
+    needed, weights, function = pickle.loads(work)
+    if weights != weights_checksum():
+        raise UnfitWorkerError(
+            f"{worker} has other shipped weights than this Canopy, and would find other trees. "
+            "Install the same build on every machine, and run again with --resume."
+        )
     seen = sizes_of(needed)
     for path, size in needed.items():
         if path not in seen or seen[path] != size:
@@ -202,20 +228,10 @@ def run_on(
     client: Client, work: Callable[[Any], None], items: Sequence[Any], needed: dict[str, int | None]
 ) -> Generator[None, None, None]:
     """Yield as `work` ends on each item. Every worker must see the `needed` paths and sizes."""
-    # As a task's result, `work` travels once a worker and is remade if that worker is lost.
-    shared, task = client.submit(bytes, dumps((needed, work)), pure=False), checked_task()
-    waiting = {
-        client.submit(task, shared, dumps(item), pure=False, priority=-place)
-        for place, item in enumerate(items)
-    }
+    packed, left = dumps((needed, weights_checksum(), work)), dict(enumerate(items))
     try:
-        for future in as_completed(waiting, loop=client.loop):
-            if future.status in ("error", "cancelled"):
-                future.result()
-            # Dask would run a task again to get back a result that was lost with its worker.
-            waiting.remove(future)
-            future.release()
-            yield
+        while left:
+            yield from _run_until_held_up(client, packed, left)
     except ImportError as error:
         raise UnfitWorkerError(str(error)) from error
     except KilledWorker as error:
@@ -224,24 +240,95 @@ def run_on(
             "Use fewer --workers with --resume, or a smaller --tile-size."
         ) from error
     except CancelledError as error:
-        raise CanopyError(
-            "The Dask scheduler was lost, or dropped the work. Run again with --resume."
-        ) from error
+        raise CanopyError(_LOST) from error
+
+
+def _run_until_held_up(client: Client, work: bytes, left: dict[int, Any]) -> Iterator[None]:
+    """Take each item out of `left` as it ends. The rest are withdrawn if none of them can."""
+    task, pickled = checked_task(), {place: dumps(item) for place, item in left.items()}
+    with _calling_scheduler(client):
+        # As a task's result, `work` travels once a worker and is remade if that worker is lost.
+        shared = client.submit(bytes, work, pure=False)
+        waiting = {
+            client.submit(task, shared, item, pure=False, priority=-place): place
+            for place, item in pickled.items()
+        }
+    ended = as_completed(waiting, loop=client.loop).queue
+    try:
+        while waiting:
+            try:
+                future = ended.get(timeout=_LOOK_EVERY_S)
+            except queue.Empty:
+                if _are_held_up(client, [shared, *waiting]):
+                    return
+                continue
+            if future.status in ("error", "cancelled"):
+                future.result()
+            # Dask would run a task again to get back a result that was lost with its worker.
+            del left[waiting.pop(future)]
+            future.release()
+            yield
     finally:
         if client.status == "running":
             with suppress(OSError):
                 client.cancel([shared, *waiting])
 
 
+def _are_held_up(client: Client, futures: list[Future]) -> bool:
+    """Whether every task that was handed out waits on a worker that is paused for memory.
+
+    Such a worker keeps its tasks, and a tile's arrays cannot be spilt to let it go on.
+    """
+
+    def look(keys: set[Any], dask_scheduler: Any) -> tuple[set[bool], set[str]]:
+        workers = dask_scheduler.workers.values()
+        held = {
+            worker.status.name == "paused" and task not in worker.executing
+            for worker in workers
+            for task in worker.processing
+            if task.key in keys
+        }
+        return held, {worker.status.name for worker in workers}
+
+    with _calling_scheduler(client):
+        held, statuses = client.run_on_scheduler(look, {future.key for future in futures})
+    if statuses == {"paused"} and False not in held:
+        _tell(
+            "Every Dask worker is paused for lack of memory. Waiting for another to join: "
+            "start one with a higher --memory-limit."
+        )
+    return held == {True}
+
+
+@contextmanager
+def _calling_scheduler(client: Client) -> Iterator[None]:
+    """Around calls that run no task, so that an OSError is the connection's and not a disk's."""
+    try:
+        if client.status != "running":
+            raise CanopyError(_LOST)
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or client.status != "running":
+            raise CanopyError(_LOST) from error
+        raise
+
+
+def _tell(message: str) -> None:
+    """At once, unlike other warnings: the wait may be a batch queue's, or for ever."""
+    warnings.warn(message, CanopyWarning, stacklevel=1)
+
+
 @contextmanager
 def connected(scheduler: str | Client) -> Iterator[Client]:
     """A client of the user's own scheduler, once that has a worker."""
-    with _client_of(scheduler) if isinstance(scheduler, str) else nullcontext(scheduler) as client:
-        if not client.nthreads():
-            # Told at once, unlike other warnings: the wait may be a batch queue's, or for ever.
-            message = "The Dask scheduler has no workers yet. Waiting for a `dask worker` to join."
-            warnings.warn(message, CanopyWarning, stacklevel=1)
-            client.wait_for_workers(1)
+    with (
+        _quiet_dask(),
+        _client_of(scheduler) if isinstance(scheduler, str) else nullcontext(scheduler) as client,
+    ):
+        with _calling_scheduler(client):
+            if not client.nthreads():
+                _tell("The Dask scheduler has no workers yet. Waiting for a `dask worker` to join.")
+                client.wait_for_workers(1)
         yield client
 
 

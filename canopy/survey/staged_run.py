@@ -1,5 +1,6 @@
 """A run in progress: its stages, their checkpoints, and the threads or workers that they run on."""
 
+import multiprocessing
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -75,7 +76,8 @@ class Pool:
         """
         at_once = min(self.workers, len(items))
         pays = cells is not None and (self._workers_were_given or cells >= _CLUSTER_PAYS_FROM_CELLS)
-        if self._client is None and pays and at_once > 1:
+        may_start = not multiprocessing.current_process().daemon  # as in a multiprocessing.Pool
+        if self._client is None and pays and may_start and at_once > 1:
             from canopy.survey.cluster import local_cluster
 
             self._client = self._exits.enter_context(local_cluster(self.workers))

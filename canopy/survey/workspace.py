@@ -19,7 +19,7 @@ from canopy.core.options import flattened
 from canopy.files.atomic import atomic_write, reporting_file_in_use
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
-from canopy.files.text import read_versioned
+from canopy.files.text import read_json, read_versioned
 from canopy.survey.store import DRAFT
 
 # In the work folder, once every result is whole: the renames that put them in place.
@@ -56,8 +56,8 @@ def finish_swap(work_folder: Path) -> bool:
     """Make the renames that `swap` did not reach. False if its plan is damaged, and so dropped."""
     out = work_folder.parent
     try:
-        plan = json.loads((work_folder / SWAP).read_bytes())
-    except ValueError:
+        plan = read_json(work_folder / SWAP)
+    except (InputError, ValueError):
         (work_folder / SWAP).unlink()
         return False
     moves = [(out / old, out / new) for old, new in plan]
@@ -129,6 +129,14 @@ def digest(value: Any) -> str:
 
 def has_unfinished_run(out: Path) -> bool:
     return (out / WORK_FOLDER / _STATE).exists()
+
+
+def state_stamp(out: Path) -> tuple[int, int] | None:
+    """It changes once a run has taken over the folder, and is None if there is none to resume."""
+    with suppress(OSError):
+        status = (out / WORK_FOLDER / _STATE).stat()
+        return status.st_ino, status.st_mtime_ns
+    return None
 
 
 def finish_last_steps(out: Path) -> None:

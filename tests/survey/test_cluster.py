@@ -14,7 +14,8 @@ from pathlib import Path
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
+from distributed.core import Status
 from rasterio._err import CPLE_AppDefinedError
 
 import canopy
@@ -169,6 +170,13 @@ def test_finished_tasks_stay_finished_and_workers_are_checked_as_they_work(
         log.write_bytes(whole)
         assert len(list(pool.run(print, [0], None, False))) == 1
 
+        with monkeypatch.context() as patch:
+            patch.setattr(dask_tasks, "weights_checksum", lambda: 0)
+            with pytest.raises(
+                canopy.InputError, match=r"worker tcp:\S+ has other shipped weights"
+            ):
+                list(pool.run(print, [0], None, False))
+
         def read_damaged(_):
             raise canopy.InputError("damaged") from CPLE_AppDefinedError(3, 1, "in GDAL")
 
@@ -206,7 +214,8 @@ def test_ctrl_c_leaves_no_process_and_no_traceback(when, savanna, tmp_path):
             time.sleep(0.2)
             os.killpg(run.pid, signal.SIGINT)
         said = run.communicate(timeout=120)[1]
-    assert (run.returncode, said) == (1, "Stopped. Run the same command with --resume to go on.\n")
+    assert (run.returncode, said[:7], said.count("\n")) == (1, "Stopped", 1)
+    assert ("--resume" in said) == (tmp_path / ".unfinished" / "state.json").exists()
     left = psutil.wait_procs(children, timeout=5)[1]
     assert all(child.status() == psutil.STATUS_ZOMBIE for child in left)
 
@@ -217,3 +226,74 @@ def test_a_scheduler_without_workers_is_waited_for_aloud(savanna, tmp_path):
         warnings.simplefilter("error", canopy.CanopyWarning)
         with pytest.raises(canopy.CanopyWarning, match="no workers yet"):
             canopy.map_trees(savanna, out=tmp_path, scheduler=empty.scheduler_address)
+
+
+def test_tasks_leave_a_worker_that_is_paused_for_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(dask_tasks, "_LOOK_EVERY_S", 0.2)
+    listening = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    threads = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "memory_limit": 0}
+
+    def work(number):
+        if number == 0:
+            worker = get_worker()
+            worker.loop.add_callback(setattr, worker, "status", Status.paused)
+            time.sleep(0.1)
+        with (tmp_path / "runs.txt").open("a") as file:
+            file.write(f"{number} ")
+
+    def add_a_worker(message):
+        assert "paused for lack of memory" in message
+        local.scale(2)
+
+    monkeypatch.setattr(dask_tasks, "_tell", add_a_worker)
+    with (
+        LocalCluster(**listening, **threads) as local,
+        Pool(tmp_path, None, local.scheduler_address) as pool,
+    ):
+        assert len(list(pool.run(work, range(3), None, False))) == 3
+    assert sorted((tmp_path / "runs.txt").read_text().split()) == ["0", "1", "2"]
+
+
+LOST_SCRIPT = """
+import sys, psutil
+from pathlib import Path
+from canopy.cli.console import report_failure
+from canopy.survey import cluster
+from canopy.survey.staged_run import Pool
+
+cluster._CONNECT_TIMEOUT_S = 6
+try:
+    with Pool(Path(), None, sys.argv[1]) as pool:
+        list(pool.run(id, [0], None, False))
+        psutil.Process(int(sys.argv[2])).kill()
+        list(pool.run(id, [0], None, False))
+except Exception as error:
+    report_failure(error)
+"""
+
+
+def test_a_scheduler_that_is_lost_between_stages_is_named_in_one_line(cluster):
+    client, scheduler, _ = cluster
+    command = [sys.executable, "-c", LOST_SCRIPT, client.scheduler.address, str(scheduler.pid)]
+    said = subprocess.run(command, capture_output=True, text=True, timeout=120).stderr
+    assert said == f"Error: {dask_tasks._LOST}\n"
+
+
+POOL_SCRIPT = """
+import multiprocessing, sys
+import canopy
+
+def count(out):
+    return len(canopy.map_trees(sys.argv[1], out=out, tile_size_m=60, workers=2, write_points=True))
+
+canopy.read_points(sys.argv[1])  # This starts the threads of lazrs.
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(*pool.map(count, sys.argv[2:]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_run_works_inside_a_pool_of_processes(savanna, savanna_map, tmp_path):
+    command = [sys.executable, "-c", POOL_SCRIPT, savanna, tmp_path]
+    ran = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (ran.stdout, ran.stderr) == (f"{len(canopy.TreeMap(savanna_map))}\n", "")

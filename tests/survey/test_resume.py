@@ -102,6 +102,17 @@ def test_ctrl_c_stops_with_advice_and_no_traceback(quarters, tmp_path, monkeypat
     assert list((tmp_path / "out").glob(".unfinished/read/*.npz"))
 
 
+@pytest.mark.parametrize("step", ["at_risk", "run_pipeline"])
+def test_an_early_ctrl_c_does_not_advise_a_resume_that_would_be_refused(
+    step, savanna, savanna_map, tmp_path, monkeypatch, capsys
+):
+    out = shutil.copytree(savanna_map, tmp_path / "out")
+    stop_at_the_crowns(savanna, out, "heights", min_height_m=3, overwrite=True)
+    monkeypatch.setattr(claims, step, lambda *_: signal.raise_signal(signal.SIGINT))
+    assert main(["crowns", str(savanna), "-o", str(out), "--min-height=9", "--overwrite"]) == 1
+    assert "Stopped before any new work was kept" in capsys.readouterr().err
+
+
 def test_two_runs_cannot_share_a_folder(savanna, tmp_path):
     def start_another(stage, done):
         canopy.map_trees(savanna, out=tmp_path, overwrite=True)
@@ -204,7 +215,7 @@ def test_a_disk_that_spoils_every_checkpoint_ends_the_run(savanna, tmp_path, mon
 
 @pytest.mark.parametrize("replaces", [False, True])
 def test_a_run_killed_at_any_step_of_the_swap_is_finished(
-    replaces, savanna, savanna_map, tmp_path, monkeypatch
+    replaces, savanna, savanna_map, tmp_path, monkeypatch, capsys
 ):
     out, kills = tmp_path / "out", []
     if replaces:
@@ -223,6 +234,12 @@ def test_a_run_killed_at_any_step_of_the_swap_is_finished(
         patch.setattr(shutil, "rmtree", then_copy(shutil.rmtree))
         canopy.map_trees(savanna, out=out, overwrite=True)
     assert len(kills) > 12
+    mixed = [killed for killed in kills if not (killed / "run.json").exists()]
+    assert len(mixed) > 4
+    for killed in mixed:
+        for command in ["report"], ["stands"], ["evaluate", savanna_map / "trees.gpkg"]:
+            assert main([command[0], *map(str, [killed, *command[1:]])]) == 2
+            assert "with --resume" in capsys.readouterr().err, command
     for killed in kills:
         canopy.map_trees(savanna, out=killed, resume=True)
         assert contents(killed) == contents(out)
