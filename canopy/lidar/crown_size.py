@@ -1,5 +1,6 @@
 """Crown diameter from tree height, and how small a crown of that height may be."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,24 @@ from numpy.typing import ArrayLike
 
 from canopy.core.errors import InputError, warn
 from canopy.core.options import Options, option
+from canopy.core.raster import Raster
+from canopy.kernels.morphology import dilation
+from canopy.kernels.regions import zonal_bbox, zonal_count, zonal_max
+from canopy.segment import h_maxima
 
 TALLEST_TREE_M = 120.0
 _LOWEST_TREE_M = 0.1
 _LEAST_TREES = 3
 _STEEPEST_SLOPE = 3.0
 _LEAST_LOG_SPREAD = 1e-6
+
+# Stands differ far more in the level of the line than in its slope, or in the scatter about it.
+_STAND_SLOPE, _STAND_SD = 0.5, 0.3
+# An isolated tree stands free down to this share of its height, and is measured there.
+_FREE_SHARE = 0.6
+_LEAST_FILL = 0.4  # of the square on its longer side: half as much as a circle
+_LEAST_CELLS = 4
+_WIDEST_CROWN_M = 30.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,3 +137,35 @@ def _usable_trees(heights_m: ArrayLike, diameters_m: ArrayLike) -> np.ndarray:
     if not usable.all():
         warn(f"{(~usable).sum()} trees lack a positive height or crown diameter and are left out.")
     return sizes[:, usable]
+
+
+def estimate_crown_size(chms: Sequence[Raster], min_height_m: float) -> CrownSizeModel:
+    """The line of a usual stand, moved up or down to pass through the isolated trees."""
+    trees = [_isolated_trees(chm, min_height_m) for chm in chms]
+    heights_m, diameters_m = np.hstack([np.empty((2, 0)), *trees])
+    intercept = 0.0
+    if len(heights_m):
+        # By diameter, or many shrubs would outvote the trees that make up the canopy.
+        intercept = np.average(np.log(diameters_m / heights_m**_STAND_SLOPE), weights=diameters_m)
+    elif any((chm.values >= min_height_m).any() for chm in chms):
+        warn(
+            "No isolated tree was found to estimate crown sizes from, so those of a usual closed "
+            "forest are used. Give your own with --crown-sizes, or a --preset."
+        )
+    return CrownSizeModel(intercept=round(intercept, 3), slope=_STAND_SLOPE, residual_sd=_STAND_SD)
+
+
+def _isolated_trees(chm: Raster, min_height_m: float) -> np.ndarray:
+    """Two rows, of heights and of diameters. The data may end along one side of a tree."""
+    heights, cell_m = chm.values, chm.grid.cell_m
+    log_heights = chm.with_values(np.log(np.maximum(heights, min_height_m / 2 + _LOWEST_TREE_M)))
+    labels = h_maxima(log_heights, -np.log(_FREE_SHARE), ~np.isnan(heights)).values
+    count = int(labels.max())
+    first, stop = np.hsplit(zonal_bbox(labels, count), 2)
+    longer, cells = (stop - first).max(axis=1), zonal_count(labels, count)
+    at_edge = dilation(np.pad(np.isnan(heights), 1, constant_values=True), 1)[1:-1, 1:-1] > 0
+    tops_m = zonal_max(labels, heights, count)
+    is_tree = (_FREE_SHARE * tops_m >= min_height_m) & (longer * cell_m <= _WIDEST_CROWN_M)
+    is_tree &= cells >= np.maximum(_LEAST_FILL * longer**2, _LEAST_CELLS)
+    is_tree &= zonal_count(labels * at_edge, count) <= longer
+    return np.array([tops_m, (stop - first).mean(axis=1) * cell_m])[:, is_tree]

@@ -90,11 +90,13 @@ def height_models(
     del keys  # With the other layers, a third of the tile's memory.
     heights = np.maximum(highest.z - surface_on(terrain, highest.grid, highest), 0)
     heights[highest.ranks == FALLBACK] = 0
-    if plan.ground != "normalized":
+    if plan.ground != "normalized" and plan.options.correct_cliffs:
         known = Raster(ground.returns.z, ground.returns.grid) if ground else terrain
         heights = correct_for_cliffs(highest, heights, known)
-    lost = {"birds": find_high_noise(highest, heights)}
-    heights[lost["birds"]] = np.nan
+    lost = {}
+    if not plan.options.keep_outliers:
+        lost["birds"] = find_high_noise(highest, heights)
+        heights[lost["birds"]] = np.nan
     if not plan.options.keep_structures:
         lost["roof_cells"] = find_roofs(grids, terrain, highest, heights, plan.is_skin)
         heights[lost["roof_cells"]] = 0

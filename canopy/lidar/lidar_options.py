@@ -32,6 +32,8 @@ class LidarOptions(Options):
         "default", "Pits filled, the plain highest return, or Khosravipour et al. (2014)."
     )
     keep_noise: bool = option(False, "Do not look for scattered noise and fog.")
+    keep_outliers: bool = option(False, "Do not look for birds, or for pits under the ground.")
+    correct_cliffs: bool = option(True, "Keep the height of a cliff out of the canopy.")
     keep_structures: bool = option(False, "Do not look for unclassified wires, towers and roofs.")
     max_file_offset_m: float = option(
         2.0, "Files whose heights differ by more, where they meet, are refused.", low=0.1

@@ -168,11 +168,24 @@ def plan_lidar(
     warn_if_unit_wrong(samples, grounds)
     if source != "normalized":
         warn_if_ground_hidden(samples, grounds, is_dense)
-    variogram = Variogram() if source == "normalized" else fit_variogram(grounds)
+    _warn_if_filter_idle(options, source)
+    is_exact = source == "filter" and options.ground_filter == "chen"
+    variogram = Variogram() if source == "normalized" else fit_variogram(grounds, is_exact)
     cell_m = _cell_m(occupancy_at, resolution_m)
     return LidarPlan(
         options=options, cell_m=cell_m, ground=source, variogram=variogram, is_skin=is_skin
     )
+
+
+def _warn_if_filter_idle(options: LidarOptions, source: GroundSource) -> None:
+    why = "the ground class is used" if source == "existing" else "the heights are normalised"
+    for name in ("ground_filter", "ground_window_m"):
+        value = getattr(options, name)
+        if source != "filter" and value != getattr(LidarOptions(), name):
+            warn(
+                f"lidar.{name} is {value}, but does nothing where {why}. "
+                "To filter the ground afresh, use --ground filter."
+            )
 
 
 def _ground_source(

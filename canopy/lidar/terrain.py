@@ -66,8 +66,11 @@ class Variogram(Options):
         return self.nugget_m2 + self.scale_m2 * distance_m**self.exponent
 
 
-def fit_variogram(samples: Sequence[CellReturns]) -> Variogram:
-    """Least squares on relative error at short lags. Too few pairs give a typical model."""
+def fit_variogram(samples: Sequence[CellReturns], is_exact: bool = False) -> Variogram:
+    """Least squares on relative error at short lags. Too few pairs give a typical model.
+
+    Steps in the terrain pass for a nugget, which smooths the DEM. An exact one has next to none.
+    """
     lags = [_semivariance_at(samples, lag) for lag in _LAGS_CELLS]
     measured = np.array([lag for lag in lags if lag is not None])
     if len(measured) < 3 or measured[:, 1].min() <= 0:
@@ -75,7 +78,7 @@ def fit_variogram(samples: Sequence[CellReturns]) -> Variogram:
     distance_m, semivariance = measured.T
     fits = []
     for exponent in np.arange(1.0, 1.85, 0.05):
-        for ratio in np.geomspace(LEAST_NUGGET, 5, 21):
+        for ratio in [LEAST_NUGGET] if is_exact else np.geomspace(LEAST_NUGGET, 5, 21):
             shape = (ratio + distance_m**exponent) / semivariance
             scale = shape.sum() / (shape**2).sum()
             fits.append((((scale * shape - 1) ** 2).sum(), ratio * scale, scale, exponent))
@@ -266,7 +269,7 @@ def find_ground(
     if source != "existing":
         return _filtered(lowest, options)
     vendor = CellReturns.of(grids, "ground", grid)
-    unclassified, pits = _unclassified(lowest, vendor), find_pits(vendor)
+    unclassified, pits = _unclassified(lowest, vendor), _pits(vendor, options)
     vendor = vendor.only(~pits)
     if options.ground != "auto" or not unclassified.any():
         return Ground(vendor, pits, unclassified)
@@ -300,8 +303,12 @@ def _shore_levels(grids: ReturnGrids, wanted: Grid) -> np.ndarray:
 
 
 def _filtered(lowest: CellReturns, options: LidarOptions) -> Ground:
-    pits = find_pits(lowest)
+    pits = _pits(lowest, options)
     return Ground(filter_ground(lowest.only(~pits), options), pits, np.zeros_like(pits))
+
+
+def _pits(returns: CellReturns, options: LidarOptions) -> np.ndarray:
+    return np.zeros(returns.z.shape, bool) if options.keep_outliers else find_pits(returns)
 
 
 def _unclassified(lowest: CellReturns, vendor: CellReturns) -> np.ndarray:

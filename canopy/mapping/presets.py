@@ -137,7 +137,7 @@ PUBLISHED: dict[str, Table] = {
     "conifer": _on_heights(
         _CONIFER_SIZES,
         {"trim_fraction": 0.5, "min_area_m2": 1.0},
-        {"sigma_m": 0.35},
+        {"sigma_m": 0.35, "cmm_alpha": 0.01},
         depth_m=0.5,
     )
     | _on_images(
@@ -150,7 +150,7 @@ PUBLISHED: dict[str, Table] = {
     "broadleaf": _on_heights(
         (1.3656, 0.129, 0.4319, 798, 2.9596, 0.3589),
         {"trim_fraction": 0.5, "min_area_m2": 7.0},
-        {"sigma_m": 0.25},
+        {"sigma_m": 0.25, "smallest_crown_m": 1.0},
         depth_m=0.5,
     )
     | _on_images(
@@ -163,8 +163,8 @@ PUBLISHED: dict[str, Table] = {
     # The saplings of Pouliot and King (2005). The conifers' crown sizes reach down to them.
     "regeneration": _on_heights(
         _CONIFER_SIZES,
-        {"max_radius_m": 3.0, "min_area_m2": 0.1},
-        {"sigma_m": 0.15},
+        {"trim_fraction": 0.0, "max_radius_m": 3.0, "min_area_m2": 0.1},
+        {"sigma_m": 0.15, "cmm_alpha": 0.01},
         depth_m=0.15,
     )
     | _on_images(

@@ -3,11 +3,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import canopy
+from canopy import segment
+from canopy.core.errors import collecting_warnings
 from canopy.core.method import Scene
+from canopy.lidar import chen
 from canopy.lidar.chen import Chen, ChenCmm, ChenFitted, ChmMaxima, canopy_maxima
 from canopy.lidar.crown_size import CrownSizeModel
 from tests.segment.drawn import cells_of, cones, distances_m, raster, surface, tops
 
+pytestmark = pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 METHODS = [Chen, ChenCmm, ChenFitted, ChmMaxima]
 # Crowns as wide as they are tall. At 10 m, the CMM's window is 2.4 m and the search window 4.1 m.
 OAKS = CrownSizeModel(intercept=0, slope=1)
@@ -27,7 +32,7 @@ def test_the_cmms_window_follows_each_cells_own_height():
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_finds_plain_trees_whole(method):
     chm = cones((30, 50), ((14, 12), 20, 5), ((15, 27), 15, 5), ((3, 45), 1.9, 2))
-    crowns = crowns_by(method(), chm)
+    crowns = crowns_by(method(trim_fraction=0), chm)
     assert cells_of(crowns.tops) == [(14, 12), (15, 27)]
     np.testing.assert_array_equal(crowns.labels.values > 0, chm.values >= 2)
     assert crowns.labels.values[14, [17, 23]].tolist() == [1, 2]
@@ -58,16 +63,97 @@ def test_the_distance_transform_parts_flat_crowns_that_have_one_top_between_them
     assert len(crowns_by(replace(whole, depth_m=3), chm)) == 1
 
 
-def test_automatic_smoothing_follows_the_smallest_crown():
+def test_the_filter_is_as_wide_as_the_smallest_crown_at_half_its_height():
     scene = Scene(surface("5"), min_height_m=4)
-    assert Chen(crown_size=replace(OAKS, residual_sd=0)).fitted([scene]).sigma_m == pytest.approx(4)
+    fitted = Chen(crown_size=replace(OAKS, residual_sd=0)).fitted([scene])
+    assert fitted.smallest_crown_m == pytest.approx(4)
+    assert np.exp(-0.5 * (2 / fitted.sigma_m) ** 2) == pytest.approx(0.5, abs=0.001)
     assert Chen(sigma_m=0).fitted([scene]).sigma_m == 0
+
+
+def warnings_of(method, chm):
+    with collecting_warnings() as messages:
+        method.fitted([Scene(chm)])
+    return " ".join(messages)
+
+
+@pytest.mark.parametrize("radius_m", [2, 5])
+def test_crown_sizes_are_estimated_from_isolated_trees(radius_m):
+    chm = raster(9 * (distances_m((40, 40), (20, 20)) < radius_m).astype(np.float32), 0.5)
+    model = Chen().fitted([Scene(chm)]).crown_size
+    assert model.diameter_m(9) == pytest.approx(2 * radius_m, abs=0.51)
+    assert warnings_of(Chen(), chm) == ""
+    assert Chen(crown_size=OAKS).fitted([Scene(chm)]).crown_size == OAKS
+    assert Chen(estimate_crown_size=False).fitted([Scene(chm)]).crown_size == CrownSizeModel()
+
+
+@pytest.mark.parametrize("margin", [0, 5])
+def test_a_plot_of_closed_canopy_is_no_isolated_tree(margin):
+    closed = np.pad(np.full((40, 40), 20, np.float32), margin, constant_values=np.nan)
+    assert "No isolated tree" in warnings_of(Chen(), raster(closed, 0.5))
+
+
+@pytest.fixture(scope="module")
+def savanna_chm(sample_data):
+    return canopy.height_models(canopy.read_points(sample_data / "savanna.laz")).chm
+
+
+def test_the_cmm_raises_the_canopy_in_windows_that_vary(savanna_chm):
+    scene, steps = Scene(savanna_chm), {}
+    Chen().fitted([scene]).delineate(scene._recording(steps))
+    tall = scene.eligible()
+    assert (steps["cmm"].values > savanna_chm.values)[tall].mean() > 0.5
+    assert np.ptp(steps["window"].values[tall]) > 2 * savanna_chm.grid.cell_m
+
+
+@pytest.mark.parametrize(
+    ("step", "instead"),
+    [
+        ("canopy_maxima", lambda chm, *_: chm),
+        ("smooth", lambda surface, _: surface),
+        ("local_maxima", lambda surface, _, mask: segment.local_maxima(surface, 0, mask)),
+        ("grow_crowns", lambda chm, tops, mask, _: nearest_tops(chm, tops, mask)),
+        ("h_maxima", lambda distance, _, mask: segment.h_maxima(distance, 0.01, mask)),
+        ("h_maxima", lambda distance, _, mask: segment.h_maxima(distance, 20, mask)),
+    ],
+    ids=["CMM", "smoothing", "windows", "watershed", "h", "splitting by shape"],
+)
+def test_each_step_of_the_paper_changes_the_crowns(step, instead, savanna_chm, monkeypatch):
+    method = Chen().updated(Chen.published["method"])
+    with_step = crowns_by(method, savanna_chm).labels.values
+    monkeypatch.setattr(chen, step, instead)
+    assert (crowns_by(method, savanna_chm).labels.values != with_step).any()
+
+
+def nearest_tops(chm, tops, mask):
+    return segment.voronoi_crowns(chm, tops, mask, top_fraction=0, max_radius_m=20)
+
+
+def test_thin_crowns_do_not_vanish_as_h_reaches_the_cell_size():
+    chm = raster(surface("..... .555. ..... .6... .....").values, 0.5)
+    for smallest_m, count in ((0.5, 2), (1, 0)):
+        for depth_m in (0.49, 0.5):
+            method = Chen(crown_size=OAKS, sigma_m=0, smallest_crown_m=smallest_m, depth_m=depth_m)
+            assert len(crowns_by(replace(method, alpha=1e-6, cmm_alpha=1e-6), chm)) == count
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        (Chen(estimate_crown_size=False, cmm_alpha=1e-6), "CMM fills no gaps"),
+        (Chen(min_area_m2=400), "min_area_m2 is 400, which removes"),
+        (Chen(smallest_crown_m=10, sigma_m=0.5), "smallest_crown_m is 10, which removes"),
+    ],
+)
+def test_a_step_that_is_idle_or_removes_most_trees_is_warned_of(method, cause, savanna_chm):
+    assert cause in warnings_of(method, savanna_chm)
+    assert warnings_of(Chen(), savanna_chm) == ""
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_given_treetops_get_one_crown_each(method):
     chm = cones((30, 50), ((14, 12), 20, 5), ((15, 27), 15, 5))
-    crowns = crowns_by(method(), chm, treetops=tops((14, 13), (28, 48)))
+    crowns = crowns_by(method(trim_fraction=0), chm, treetops=tops((14, 13), (28, 48)))
     assert cells_of(crowns.tops) == [(14, 13), (28, 48)]
     assert crowns.labels.values[[15, 28], [27, 48]].tolist() == [1, 2]
 

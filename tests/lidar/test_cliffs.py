@@ -48,3 +48,8 @@ def test_a_crown_over_the_edge_does_not_gain_the_cliff(stem_x, height_m, ground_
 def test_a_tree_at_the_foot_that_outgrows_the_cliff_keeps_its_height():
     chm = modelled(stand(cliff(10.0), [(26, 30, 25, 4)], ground_code=2)).chm
     assert value_at(chm, 26, 30) == pytest.approx(25, abs=1)
+
+
+def test_without_the_correction_a_cliff_passes_for_canopy():
+    chm = modelled(stand(cliff(15.0), ground_code=2), correct_cliffs=False).chm.values
+    assert np.count_nonzero(chm > 2) > 20

@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from canopy.core.errors import CanopyWarning, InputError
+from canopy.lidar.chen import Chen
 from canopy.lidar.height_models import classify_ground
 from canopy.lidar.returns import CellReturns
 from canopy.lidar.terrain import chen_ground
@@ -154,3 +155,17 @@ def test_ground_points_that_share_a_position_do_no_harm():
     cloud = replace(cloud, x=np.round(cloud.x), y=np.round(cloud.y))
     models = modelled(joined(cloud, replace(cloud, z=cloud.z + 0.1)))
     assert rmse(models.dem, TERRAINS["rolling"]) < 0.25
+
+
+@pytest.mark.parametrize("setting", [{"ground_filter": "chen"}, {"ground_window_m": 30}])
+def test_the_filters_settings_are_said_to_be_idle_on_classified_ground(setting):
+    with pytest.warns(CanopyWarning, match="does nothing where the ground class is used"):
+        planned(stand(ground_code=2), **setting)
+
+
+def test_the_published_ground_and_chm_keep_birds_and_pits():
+    cloud = joined(stand(), points([20, 40], [20, 40], [90, 250]))
+    assert np.nanmax(modelled(cloud).chm.values) < 1
+    published = modelled(cloud, **Chen.published["lidar"])
+    assert value_at(published.chm, 40.1, 39.9) == pytest.approx(150, abs=1)
+    assert np.nanmin(published.dem.values) < 99

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import canopy
+from canopy.lidar.height_models import classify_ground, height_models
 from scripts.accuracy.ground import ISPRS_SAMPLES, errors_percent, isprs_sample, terrain_errors
+from tests.lidar.clouds import planned
 
 pytestmark = pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 
@@ -30,3 +32,10 @@ def test_a_real_normalised_survey_keeps_its_heights(real_data):
     models = canopy.height_models(cloud)
     assert np.nanmax(np.abs(models.dem.values)) == 0
     assert np.nanmax(models.chm.values) == pytest.approx(cloud.z.max(), abs=0.001)
+
+
+def test_chens_kriging_keeps_the_terraces_of_a_quarry(real_data):
+    cloud, truth = isprs_sample("samp53")
+    grids, plan = planned(cloud, ground="filter", ground_filter="chen")
+    dem = height_models(grids, plan, grids["highest"].grid).dem
+    assert errors_percent(truth, classify_ground(cloud, dem, plan))[2] < 17
