@@ -144,7 +144,8 @@ def test_an_array_in_web_mercator_is_measured_as_its_file_is(tmp_path):
     place = {"west": west, "north": north, "crs": 3857}
     chm, said = with_warnings(canopy.raster_from_array, heights(), cell, **place)
     assert "a metre is 0.797 m on the ground" in said
-    crowns, twins = (canopy.find_crowns(each, "chen") for each in (chm, canopy.read_chm(path)))
+    whole = canopy.Chen(trim_fraction=0)
+    crowns, twins = (canopy.find_crowns(each, whole) for each in (chm, canopy.read_chm(path)))
     assert crowns.crown_area_m2.sum() == pytest.approx(CROWNS_M2, rel=0.1)
     np.testing.assert_allclose(crowns.crown_area_m2, twins.crown_area_m2)
     np.testing.assert_allclose(crowns.bounds, twins.bounds, 0, 0.01)

@@ -28,6 +28,7 @@ TOPS = np.array([(WEST + (c + 0.5) * CELL_M, NORTH - (r + 0.5) * CELL_M) for r, 
 TOPS = TOPS[np.argsort([top for *_, top in TREES])]
 CROWNS_M2 = (heights() >= 2).sum() * CELL_M**2
 pytestmark = pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
+WHOLE_CROWNS = {"method": {"trim_fraction": 0}}
 
 
 def moved(x, y, crs, source=UTM):
@@ -51,7 +52,7 @@ def save_raster(path, values, crs, turn_deg=0, **more):
 
 
 def mapped(folder, **given):
-    given = {"method": "chen"} | given
+    given = {"method": "chen", "settings": WHOLE_CROWNS} | given
     result, said = with_warnings(canopy.map_trees, out=folder / "out", **given)
     described = canopy.describe_inputs(given.pop("points", None), **given)
     assert described["plan"]["crs"] == result.run["chosen"]["crs"]
@@ -101,7 +102,9 @@ def test_later_commands_measure_web_mercator_truly(tmp_path):
 def test_a_stray_point_on_the_equator_does_not_set_the_scale(tmp_path):
     stray = [moved(WEST, NORTH, "EPSG:3857")[0], 0, 0]
     cloud = save_cloud(tmp_path / "a.laz", "EPSG:3857", [stray])
-    assert_true_trees(canopy.map_trees(cloud, out=tmp_path / "out", method="chen"), 3857)
+    assert_true_trees(
+        canopy.map_trees(cloud, out=tmp_path / "out", method="chen", settings=WHOLE_CROWNS), 3857
+    )
 
 
 def test_a_very_wide_survey_is_warned_of_and_its_part_is_true(tmp_path):
@@ -109,7 +112,7 @@ def test_a_very_wide_survey_is_warned_of_and_its_part_is_true(tmp_path):
     x, y = moved(WEST, NORTH, "EPSG:3857")
     far = save(tmp_path / "b.tif", heights(), Affine(0.7, 0, x, 0, -0.7, y + 1e6), "EPSG:3857")
     assert "times their true size" in str(canopy.describe_inputs([near, far])["findings"])
-    part = {"bounds": (x - 9, y - 60, x + 60, y + 9), "method": "chen"}
+    part = {"bounds": (x - 9, y - 60, x + 60, y + 9), "method": "chen", "settings": WHOLE_CROWNS}
     assert_true_trees(canopy.map_trees(chm=[near, far], out=tmp_path / "out", **part), 3857)
 
 
