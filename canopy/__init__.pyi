@@ -1,3 +1,6 @@
+from .clouds.clip_plots import clip_plots as clip_plots
+from .clouds.map_metrics import map_metrics as map_metrics
+from .clouds.write_ground import write_ground as write_ground
 from .core.errors import CanopyError as CanopyError
 from .core.errors import CanopyWarning as CanopyWarning
 from .core.errors import InputError as InputError
@@ -11,6 +14,8 @@ from .correction.correct_images import correct_images as correct_images
 from .detector.methods import Adaptive as Adaptive
 from .detector.methods import Fused as Fused
 from .detector.methods import Optical as Optical
+from .estimation.estimate import estimate as estimate
+from .estimation.write_estimates import Estimates as Estimates
 from .evaluation.evaluate import evaluate as evaluate
 from .inspection import describe_inputs as describe_inputs
 from .io.points import read_points as read_points
@@ -40,7 +45,6 @@ from .mapping.operations import smooth as smooth
 from .mapping.operations import tree_mask as tree_mask
 from .mapping.operations import valley_network as valley_network
 from .mapping.operations import watershed as watershed
-from .mapping.write_ground import write_ground as write_ground
 from .optical.valley_following import ValleyFollowing as ValleyFollowing
 from .report.write_report import write_report as write_report
 from .results.tree_map import TreeMap as TreeMap

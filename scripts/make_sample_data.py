@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from scripts.simulator.camera import write_image
 from scripts.simulator.scanner import write_lidar
 from scripts.simulator.scene import grow
 from scripts.simulator.stands import CONIFER, SAVANNA
-from scripts.simulator.truth import write_truth
+from scripts.simulator.truth import write_plots, write_truth
 
 
 def main(folder: Path) -> None:
@@ -21,6 +22,8 @@ def main(folder: Path) -> None:
         write_image(folder / f"{stand.name}_cir.tif", scene, camera)
         write_truth(folder / f"{stand.name}_trees", scene)
         print(f"{stand.name}: {len(scene.crowns)} simulated trees in {folder}")
+    trees = pd.read_csv(folder / "conifer_trees.csv")
+    write_plots(folder / "conifer_plots.csv", trees, CONIFER.south_west)
 
 
 if __name__ == "__main__":

@@ -8,10 +8,12 @@ import sys
 import typer
 
 from canopy import __version__
+from canopy.cli.cloud_commands import clip, ground, metrics
 from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
 from canopy.cli.crowns_command import crowns
+from canopy.cli.estimate_command import estimate
 from canopy.cli.info_command import info
-from canopy.cli.preparation_commands import correct, ground
+from canopy.cli.preparation_commands import correct
 from canopy.cli.reference_commands import calibrate, evaluate, train
 from canopy.cli.result_commands import report, species, stands
 from canopy.core.errors import InputError
@@ -25,12 +27,17 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command(epilog="Example: canopy crowns survey/ --image ortho.tif -o out")(crowns)
-app.command(epilog="Example: canopy ground raw.laz -o classified.laz")(ground)
+app.command(epilog="Example: canopy ground survey/ --normalize -o heights")(ground)
+app.command(epilog="Example: canopy clip survey/ --plots plots.csv --radius 15 -o plots")(clip)
+app.command(epilog="Example: canopy metrics survey/ --cell-size 20 -o metrics")(metrics)
 app.command(epilog="Example: canopy info survey/ ortho.tif")(info)
 app.command(epilog="Example: canopy evaluate out field_stems.csv --map errors.png")(evaluate)
 app.command(epilog="Example: canopy correct lines/ -o corrected")(correct)
 app.add_typer(species, name="species")
 app.command(epilog="Example: canopy stands out --polygons compartments.gpkg")(stands)
+app.command(epilog="Example: canopy estimate out --plots plots.csv --target volume -o inventory")(
+    estimate
+)
 app.command(epilog="Example: canopy calibrate plots/ --reference trees.gpkg -o site.toml")(
     calibrate
 )

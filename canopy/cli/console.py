@@ -19,6 +19,7 @@ _LOG_EVERY_S = 30.0
 _COMPILING = "Compiling for this machine, which can take a minute. This happens once."
 _LABELS = {
     "inspect": "Reading files",
+    "decode": "Decoding points",
     "read": "Reading points",
     "clean": "Looking for noise and wires",
     "reread": "Reading under the noise",
@@ -30,6 +31,9 @@ _LABELS = {
     "gather": "Reading points again",
     "understorey": "Finding the understorey",
     "measure": "Measuring trees",
+    "file": "Sorting points by place",
+    "metrics": "Measuring points",
+    "predictors": "Measuring the canopy",
     "write": "Writing results",
     "points": "Writing points",
     "train": "Training",

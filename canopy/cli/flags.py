@@ -24,9 +24,10 @@ def _flag(name: str, metavar: str, text: str) -> object:
     return Option(name, metavar=metavar, help=text, show_default=False)
 
 
-# These two flags are required by some commands, which declare them with the same help.
+# These flags are required by some commands, which declare them with the same help.
 IMAGE_HELP = "An image file, folder or quoted glob. May repeat."
 CROWNS_HELP = "The crowns whose spectra are used: a vector file, table or output folder."
+PLOTS_HELP = "Plots: a table or layer of centres, or polygons. The column `plot` names them."
 
 Images = Annotated[list[str] | None, _flag("--image", "PATH", IMAGE_HELP)]
 Crowns = Annotated[Path | None, _flag("--crowns", "PATH", CROWNS_HELP)]
@@ -116,6 +117,15 @@ Ground = Annotated[
         "auto, filter, existing (the ground class) or normalized (heights above ground). "
         "[default: auto; filter for `canopy ground`]",
     ),
+]
+TileSize = Annotated[
+    float | None,
+    _flag("--tile-size", "M", "Side of a processing tile in metres. [default: up to 1024]"),
+]
+Plots = Annotated[Path | None, _flag("--plots", "FILE", PLOTS_HELP)]
+Radius = Annotated[
+    float | None,
+    _flag("--radius", "M", "The plots' radius in metres. [default: their column radius_m]"),
 ]
 Workers = Annotated[int | None, _flag("--workers", "N", "Cores to use. [default: all]")]
 Reference = Annotated[

@@ -1,35 +1,14 @@
-"""The commands that prepare inputs: `canopy ground` and `canopy correct`."""
+"""The command that prepares images: `canopy correct`."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Context, Option
 
-import canopy
 from canopy.cli import flags
 from canopy.cli.console import print_tables, showing_progress
 from canopy.cli.flags import keywords
 from canopy.evaluation.accuracy_tables import Table
-
-
-def ground(
-    context: Context,
-    points: Annotated[str, Argument(metavar="POINTS", help="One point cloud.")],
-    out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The LAZ or LAS to write.")],
-    ground: flags.Ground = None,
-    config: flags.Config = None,
-    settings: flags.Changes = None,
-    crs: flags.Crs = None,
-    z_unit: flags.ZUnit = None,
-    workers: flags.Workers = None,
-    overwrite: flags.Overwrite = False,
-    quiet: flags.Quiet = False,
-) -> None:
-    """Classify the ground: the same points in the same order, with class 2 for ground."""
-    given = keywords(context)
-    with showing_progress(quiet) as progress:
-        counts = canopy.write_ground(**given, progress=progress)
-    print(f"{counts.ground:,} of {counts.points:,} points are ground. Wrote {out}.")
 
 
 def correct(

@@ -7,10 +7,9 @@ from importlib.resources import files
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
-import jinja2
 import numpy as np
 
-from canopy import __version__, drawing
+from canopy import drawing
 from canopy.coordinates import describe
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.evaluation import accuracy_tables as accuracy_record
@@ -19,7 +18,9 @@ from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.mapping.input_guard import check_overwrite
 from canopy.report.census import TreeCounts, count_trees
+from canopy.report.estimate_page import RECORD, estimate_page
 from canopy.report.map_views import MapViews, shortened, window_side
+from canopy.report.rendering import picture, render
 from canopy.results.folder import COLUMNS, files_of, read_run, trees_file
 from canopy.results.reader import Layer, open_layers, result_layers
 from canopy.results.tree_map import open_backdrops
@@ -35,7 +36,6 @@ OTHER_COLOUR = "#b8b8b8"
 
 _SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "map.js")
 _MEASUREMENTS = ("tree_id", "x", "y", "height_m", "crown_area_m2")
-_MOST_PICTURE_BYTES = 1_000_000
 
 
 class Species(NamedTuple):
@@ -148,7 +148,7 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     Parameters
     ----------
     folder
-        An output folder of `map_trees`, or its `TreeMap`.
+        An output folder of `map_trees`, or its `TreeMap`, or a folder of `estimate`.
     out
         The file to write. By default, `report.html` in the folder.
     overwrite
@@ -167,16 +167,27 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     'report.html'
     """
     folder = Path(folder)
-    run = read_run(folder)
+    run = None if (folder / RECORD).exists() else read_run(folder)
     path = folder / "report.html" if out is None else Path(out)
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path} is not the name of an .html file. Give -o one that is.")
+    if run is None:
+        return _write_estimate_report(folder, path, overwrite)
     check_overwrite([path], files_of(folder, run), overwrite)
     with deferred_warnings() as messages:
         content = _content(folder, run)
         page = _render(warnings=warnings_of(run) + messages, **content)
     with atomic_write(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="\n")
+    return path
+
+
+def _write_estimate_report(folder: Path, path: Path, overwrite: bool) -> Path:
+    """`canopy estimate` has written this same page, and nothing is lost by writing it again."""
+    page = estimate_page(folder)
+    check_overwrite([path], [], overwrite or (path.exists() and path.read_bytes() == page))
+    with atomic_write(path) as draft:
+        draft.write_bytes(page)
     return path
 
 
@@ -205,7 +216,7 @@ def _content(folder: Path, run: dict[str, Any]) -> dict[str, Any]:
             "otherColour": OTHER_COLOUR,
         },
         "species": species,
-        "side_view": _picture(folder / drawing.NAME) if below else None,
+        "side_view": picture(folder / drawing.NAME) if below else None,
         "stands": stands_table(layers["stands"]) if "stands" in layers else None,
         "accuracy": _accuracy(folder) if _is_current(folder / "accuracy.json", run) else None,
         "records": record_tables(run),
@@ -260,30 +271,18 @@ def _accuracy(folder: Path) -> dict[str, Any] | None:
     return {
         "reference": scores.get("reference"),
         "tables": accuracy_tables(scores),
-        "picture": _picture(folder / accuracy_record.MAP_NAME),
+        "picture": picture(folder / accuracy_record.MAP_NAME),
     }
-
-
-def _picture(path: Path) -> str | None:
-    fits = path.is_file() and path.stat().st_size <= _MOST_PICTURE_BYTES
-    return base64.b64encode(path.read_bytes()).decode() if fits else None
 
 
 def _render(**content: Any) -> str:
     """The page's policy lets this one script run, and lets nothing be fetched."""
     parts = files(__package__) / "page"
     script = "\n".join(parts.joinpath(name).read_text("utf-8") for name in _SCRIPTS)
-    templates = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "page"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return templates.get_template("page.html").render(
+    return render(
+        "page.html",
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         ramp=drawing.HEIGHT_COLOURS,
-        version=__version__,
         **content,
     )

@@ -15,7 +15,7 @@ from canopy.files.atomic import atomic_write
 from canopy.files.locations import local_path
 from canopy.files.paths import PathLike
 from canopy.inventory.tree_metrics import DEFAULTS
-from canopy.io.vector.features import in_map_units
+from canopy.io.vector.features import in_map_units, with_columns
 from canopy.io.vector.layers import add_styles, write_layer, write_trees
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import checked_layer, name_of
@@ -35,7 +35,6 @@ from canopy.stands.stand_polygons import (
     outline_stands,
     read_polygons,
     regrouped,
-    with_columns,
 )
 from canopy.stands.stand_summary import (
     M2_PER_HA,

@@ -76,6 +76,7 @@ class MappedLand:
     min_height_m: float
     masks: dict[str, Mask]
     patches: tuple[Bounds, ...]
+    crs: SurveyCrs
 
     @classmethod
     def of(cls, folder: Path, run: dict[str, Any]) -> Self:
@@ -106,7 +107,9 @@ class MappedLand:
             patches = images.footprints(grid.frame) if images else []
             patches += ChmMosaic((_result(chm.paths[0]),), {}).stored(grid.frame) if chm else []
         inside = Footprint(tuple(patches), grid.frame).within(grid.bounds).patches
-        return cls(crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks, inside)
+        return cls(
+            crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks, inside, place
+        )
 
     @property
     def cover_grid(self) -> Grid:

@@ -1,6 +1,5 @@
 """The stands' polygons: the user's own, or cells of alike closure, density, height and species."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,7 +29,6 @@ _USUAL_LEAST_M2, _MOST_STEPS = 5000.0, 2.5
 
 _AREA, _CROWN_AREA, _STEMS, _MEASURED, _HEIGHT_SUM, _FIRST_SPECIES = range(6)
 
-_RESERVED = ("fid", "geom")
 _NAME_COLUMNS = ("stand_name", "name", "stand", "plot", "paddock", "compartment")
 
 
@@ -213,15 +211,3 @@ def names_of(features: GeoDataFrame) -> np.ndarray | None:
     column = find_column(own.columns, _NAME_COLUMNS) or next(texts, None)
     column = column or find_column(own.columns, ["stand_id", "id"])
     return None if column is None else labels_in(own[column])
-
-
-def with_columns(features: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
-    """Add the table, after renaming those of the user's columns that it would replace."""
-    taken: Collection[str] = {*_RESERVED, *(name.lower() for name in table.columns)}
-    for old in [name for name in features.columns if str(name).lower() in taken]:
-        new = f"{old}_input"
-        while new in features.columns:
-            new += "_input"
-        features = features.rename(columns={old: new})
-    joined = features.join(table)
-    return joined[sorted(joined.columns, key=lambda name: name == "geometry")]

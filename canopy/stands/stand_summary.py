@@ -27,7 +27,7 @@ NAMES: tuple[str, ...] = ("stem_density.tif", "closure.tif", "gaps.tif")
 DENSITY, CLOSURE, GAPS = NAMES
 _NO_DATA = 255
 # On less of a cell than this, one tree would pass for a dense stand.
-_LEAST_SURVEYED_SHARE = 0.25
+LEAST_SURVEYED_SHARE = 0.25
 # The trees on less of a stand than this would pass for its total.
 _LEAST_SHARE_FOR_TOTAL = 0.5
 INTERVAL_NOTE = "The intervals leave out missed trees: they cover only the equations' error."
@@ -190,7 +190,7 @@ def survey_cover(
 
 def write_cell_rasters(lattice: Grid, cells: Cells, tree_cells: np.ndarray, folder: Path) -> None:
     stems = np.bincount(tree_cells[tree_cells >= 0], minlength=len(cells))
-    is_known = cells.surveyed_m2 >= _LEAST_SURVEYED_SHARE * lattice.cell_m**2
+    is_known = cells.surveyed_m2 >= LEAST_SURVEYED_SHARE * lattice.cell_m**2
     area_m2 = np.where(is_known, cells.surveyed_m2, np.nan)
     layers = {DENSITY: M2_PER_HA * stems / area_m2, CLOSURE: 100 * cells.crown_m2 / area_m2}
     for name, values in layers.items():

@@ -13,6 +13,7 @@ from rasterio.transform import Affine
 from .scene import CELL_M, Crown, Scene
 
 _LEAST_OUTLINE_M2 = 1.0
+_PLOT_RADIUS_M = 10
 
 
 def write_truth(stem: Path, scene: Scene) -> None:
@@ -24,6 +25,18 @@ def write_truth(stem: Path, scene: Scene) -> None:
     crowns = gpd.GeoDataFrame(trees, geometry=geometry, crs=scene.stand.epsg)
     stem.with_suffix(".gpkg").unlink(missing_ok=True)
     crowns[crowns.area >= _LEAST_OUTLINE_M2].to_file(stem.with_suffix(".gpkg"), layer="crowns")
+
+
+def write_plots(path: Path, trees: pd.DataFrame, south_west: tuple[float, float]) -> None:
+    """Sixteen field plots on a grid, with the figures of the true trees in them."""
+    rows = []
+    for number, (north, east) in enumerate(np.ndindex(4, 4), 1):
+        x, y = np.add(south_west, (13.5 + 25 * east, 13.5 + 25 * north))
+        heights_m = trees["height_m"][np.hypot(trees["x"] - x, trees["y"] - y) <= _PLOT_RADIUS_M]
+        stems_ha = len(heights_m) / (np.pi * _PLOT_RADIUS_M**2 / 10_000)
+        rows.append((f"P{number:02}", x, y, _PLOT_RADIUS_M, stems_ha, heights_m.mean()))
+    plots = pd.DataFrame(rows, columns=["plot", "x", "y", "radius_m", "stems_ha", "mean_height_m"])
+    plots.round(1).to_csv(path, index=False, lineterminator="\n")
 
 
 def _row(scene: Scene, number: int, crown: Crown) -> dict[str, object]:

@@ -45,10 +45,15 @@ _PLACES: Any = {
     "point_format": ("u1", 104),
     "point_bytes": ("<u2", 105),
     "legacy_count": ("<u4", 107),
+    "legacy_by_return": (("<u4", 5), 111),
+    "scales": (("<f8", 3), 131),
+    "offsets": (("<f8", 3), 155),
+    "extremes": (("<f8", (3, 2)), 179),  # of each axis, the greatest first
     "waveform_start": ("<u8", 227),  # from LAS 1.3
     "evlr_start": ("<u8", 235),  # from LAS 1.4
     "evlr_count": ("<u4", 243),
     "count": ("<u8", 247),
+    "by_return": (("<u8", 15), 255),
 }
 VLR, EVLR = (
     np.dtype([("reserved", "<u2"), ("user", "S16"), ("id", "<u2"), ("size", size), ("text", "S32")])

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO
 
 import laspy
 import lazrs
@@ -46,12 +46,14 @@ _COMPRESSED_BIT = 0x80
 _WAVEFORM_ITEM = struct.pack("<2H", 9, 29)
 
 _SCALE = 0.001
+_FINEST_HEIGHT_SCALE = 1e-5  # Any finer, and a tall tree would not fit 32 bits.
 _COLOURS = {"red", "green", "blue"}
 _WEEK_S = 604_800
 _PDAL_NAMES = {"ScanChannel": "scanner_channel", "Infrared": "nir"}
 _SCAN_ANGLE_STEP_DEG = 0.006
 
 Change = Callable[[PointCloud], dict[str, np.ndarray]]
+Changed = Iterable[tuple[laspy.PackedPointRecord, dict[str, np.ndarray]]]
 
 
 def rewrite_points(
@@ -64,21 +66,51 @@ def rewrite_points(
 ) -> None:
     """Write LAS or LAZ, by the suffix of `out`, with the values that `change` gives each chunk.
 
-    `change` returns each field of `extra`, and may return "classification". A LAS source keeps
-    every other byte of its points and records; any other source becomes LAS 1.4.
+    `change` returns each field of `extra`, and may return "classification", or a height "z" in
+    the file's own unit. A LAS source keeps every other byte of its points and records; any other
+    source becomes LAS 1.4.
     """
     if out.suffix.lower() not in LAS_SUFFIXES:
         raise InputError(f"{out} is not the name of a point file. End it in .laz or .las.")
     if not isinstance(source, PointSource):
         (source,) = open_points(source).sources
     kinds = {name: np.dtype(kind) for name, kind in (extra or {}).items()}
+    if isinstance(reader := source.reader, LasReader):
+        records = reader.records(all_fields=True, threaded=threaded)
+        changed = ((points, change(source.cloud_of(returns))) for points, returns in records)
+        write_records(reader, out, changed, kinds, threaded)
+    else:
+        with atomic_write(out) as draft:
+            _convert(source, draft, change, kinds, out.suffix.lower() == ".laz")
+
+
+def write_records(
+    reader: LasReader, out: Path, changed: Changed, extra: dict[str, np.dtype], threaded: bool
+) -> None:
+    """Write any points in the reader's format, with their new values, under its header."""
     compress = out.suffix.lower() == ".laz"
-    with atomic_write(out) as draft:
-        if isinstance(source.reader, LasReader):
-            with open_binary(source.path) as file, draft.open("wb") as target:
-                _copy(source, file, target, change, kinds, compress, threaded)
-        else:
-            _convert(source, draft, change, kinds, compress)
+    with atomic_write(out) as draft, open_binary(reader.path) as file, draft.open("wb") as target:
+        _copy(reader, file, target, changed, extra, compress, threaded)
+
+
+class _Tally:
+    """What a header says of its points, for a copy that has fewer of them or new heights."""
+
+    def __init__(self) -> None:
+        self.has_new_z = False
+        self._by_return = np.zeros(16, np.int64)
+        self._corners: list[list[int]] = []
+
+    def add(self, points: laspy.PackedPointRecord) -> None:
+        self._by_return += np.bincount(points["return_number"], minlength=16)
+        self._corners += [[end(points[axis]) for axis in "XYZ"] for end in (np.max, np.min)]
+
+    def state_in(self, fields: Any) -> None:
+        fields["by_return"] = self._by_return[1:]
+        fields["legacy_by_return"] = self._by_return[1:6] if fields["legacy_count"] else 0
+        if self._corners:
+            corners = np.array(self._corners) * fields["scales"] + fields["offsets"]
+            fields["extremes"] = np.column_stack([corners.max(axis=0), corners.min(axis=0)])
 
 
 def _extra_bytes(
@@ -108,16 +140,15 @@ def _extra_bytes(
 
 
 def _copy(
-    source: PointSource,
+    reader: LasReader,
     file: BinaryIO,
     target: BinaryIO,
-    change: Change,
+    changed: Changed,
     extra: dict[str, np.dtype],
     compress: bool,
     threaded: bool,
 ) -> None:
     """COPC comes out as plain LAZ, since its index holds the old places of the points."""
-    reader = cast(LasReader, source.reader)
     header, point_format = reader.header, reader.header.las.point_format
     kept, described = _extra_bytes(header.data(file, EXTRA_BYTES_RECORD), point_format, extra)
     layout = np.dtype([("", "u1", (len(kept),)), *extra.items()])
@@ -133,9 +164,15 @@ def _copy(
         for records in (header.vlrs, header.evlrs)
     )
 
+    tally = _Tally()
+
     def batches() -> Iterator[np.ndarray]:
-        for points, returns in reader.records(all_fields=True, threaded=threaded):
-            values = change(source.cloud_of(returns))
+        for points, values in changed:
+            if "z" in values:
+                fields["scales"][2] = max(fields["scales"][2], _FINEST_HEIGHT_SCALE)
+                fields["offsets"][2], tally.has_new_z = 0, True
+                points["Z"] = np.round(values["z"] / fields["scales"][2]).astype(np.int32)
+            tally.add(points)
             if "classification" in values:
                 points["classification"] = values["classification"]
             old = points.array.view(np.uint8).reshape(len(points), -1)
@@ -160,6 +197,8 @@ def _copy(
     if count != header.las.point_count:
         fields["count"] = count
         fields["legacy_count"] = count if point_format.id < 6 and count < 2**32 else 0
+    if tally.has_new_z or count != header.las.point_count:
+        tally.state_in(fields)
 
     fields["evlr_count"], fields["evlr_start"] = len(evlrs), target.tell() if evlrs else 0
     waveform_start = int(fields["waveform_start"])

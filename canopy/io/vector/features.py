@@ -10,6 +10,7 @@ import numpy as np
 import pyogrio
 import shapely
 from geopandas import GeoDataFrame
+from pandas import DataFrame
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 from pyproj.exceptions import CRSError
@@ -98,6 +99,18 @@ def in_map_units(features: GeoDataFrame, frame: CrsAndUnits) -> GeoDataFrame:
     placed = features.set_crs(None, allow_override=True)
     placed[placed.geometry.name] = shapes
     return placed.set_crs(stored_wkt(frame), allow_override=True)
+
+
+def with_columns(features: DataFrame, table: DataFrame) -> DataFrame:
+    """Add the table, after renaming those of the user's columns that it would replace."""
+    taken = {"fid", "geom", *(name.lower() for name in table.columns)}
+    for old in [name for name in features.columns if str(name).lower() in taken]:
+        new = f"{old}_input"
+        while new in features.columns:
+            new += "_input"
+        features = features.rename(columns={old: new})
+    joined = features.join(table)
+    return joined[sorted(joined.columns, key=lambda name: name == "geometry")]
 
 
 def read_as_stored(

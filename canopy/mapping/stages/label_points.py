@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from canopy.io.points import PointSource, PointSurvey
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.morphology import dilation
 from canopy.kernels.runtime import thread_count
-from canopy.lidar.height_models import classify_ground, heights_above
+from canopy.lidar.height_models import heights_above
 from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES, WATER_CLASS, has_class
 from canopy.mapping.stages.model_heights import Heights
 from canopy.survey.staged_run import Run
@@ -28,7 +27,6 @@ _ABOVE_CANOPY_M = 2.0
 _NEXT_CELLS = 1.5
 _WINDOW_M = 512.0
 
-_UNCLASSIFIED, _GROUND = 1, 2
 _TREE_FIELDS = {"tree_id": np.uint32, "height_above_ground": np.float32}
 
 # The tree of each x, y and height on a grid.
@@ -64,22 +62,6 @@ def write_tree_points(
     files = {digest(name): (source, name) for name, source in sources.items()}
     label = partial(_tree_fields, heights, owners, low_m)
     run.tasks("points", partial(_rewrite, label), files, cell_count(heights.tiles), holds_gil=True)
-
-
-def write_ground_points(source: PointSource, out: Path, heights: Heights) -> int:
-    """Set class 2 on the ground and take it off all else. Returns the ground count."""
-    counts = []
-
-    def classify(cloud: PointCloud) -> dict[str, np.ndarray]:
-        is_ground = np.zeros(len(cloud), np.bool_)
-        for members, part, grid in by_window(cloud, heights):
-            is_ground[members] = classify_ground(part, heights.dem(grid), heights.plan)
-        counts.append(int(is_ground.sum()))
-        others = np.where(cloud.classification == _GROUND, _UNCLASSIFIED, cloud.classification)
-        return {"classification": np.where(is_ground, _GROUND, others).astype(np.uint8)}
-
-    rewrite_points(source, out, classify, threaded=thread_count() > 1)
-    return sum(counts)
 
 
 def _rewrite(

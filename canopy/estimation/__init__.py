@@ -1,0 +1,1 @@
+"""Stand figures that are calibrated against field plots: `canopy estimate`."""

@@ -1,0 +1,27 @@
+"""What the pages share: their templates, and the pictures that they embed."""
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from canopy import __version__
+
+_MOST_PICTURE_BYTES = 1_000_000
+
+
+def render(template: str, **content: Any) -> str:
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "page"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return templates.get_template(template).render(version=__version__, **content)
+
+
+def picture(path: Path) -> str | None:
+    fits = path.is_file() and path.stat().st_size <= _MOST_PICTURE_BYTES
+    return base64.b64encode(path.read_bytes()).decode() if fits else None
