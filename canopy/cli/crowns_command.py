@@ -32,6 +32,9 @@ def crowns(
     fast: Annotated[
         bool, Option("--fast", help="Less network time, for very large surveys. Less accurate.")
     ] = False,
+    as_published: Annotated[
+        bool, Option("--as-published", help="The method as in its paper: no network, no additions.")
+    ] = False,
     min_height_m: flags.MinHeight = None,
     crown_sizes: Annotated[
         Path | None, _file("A table of height_m and crown_diameter_m, for the crown-size model.")
@@ -103,6 +106,8 @@ def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
     )
     if (working_m := chosen.get("working_cell_m", 0)) > 1.001 * chosen["resolution_m"]:
         print(f"It searched blocks of {working_m:.3g} m, which --set method.pixel_m changes.")
+    if "mask" in chosen:
+        print(f"Its mask of where trees may be: {chosen['mask']}.")
     if "understorey_count" in result.run:
         print(f"The understorey has {result.run['understorey_count']:,} more.")
     if "lidar" in chosen:

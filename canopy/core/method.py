@@ -77,6 +77,7 @@ class Scene:
     _image_source: ImageSource | None = None  # gives the image in more detail
     _survey_grid: Grid | None = None  # the grid that the scene was cut from
     _tree_cover: Cover | None = None  # costly, so ask only at need
+    _with_heights: "Scene | None" = None  # the scene that `_without_heights` made this of
     _recorded: dict[str, Raster] | None = None  # the grids that a method has gone through
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -112,6 +113,21 @@ class Scene:
 
     def _without_treetops(self) -> "Scene":
         return self._sharing("treetops", None)
+
+    def _without_heights(self, cell_m: float) -> "Scene":
+        """The image alone, on cells of this size. Its tree cover is still that of this scene."""
+        grid, image = self.grid, self.image
+        if self._image_source is not None and cell_m != grid.cell_m:
+            grid = Grid.covering(grid.bounds, cell_m, grid.frame)
+            image = self._image_source.read(grid)
+        mask, excluded = (
+            None if cells is None else Raster(cells, self.grid).nearest_on(grid).values
+            for cells in (self.mask, self.excluded)
+        )
+        cover = self._tree_cover
+        return Scene(
+            image=image, mask=mask, excluded=excluded, _tree_cover=cover, _with_heights=self
+        )
 
     def _recording(self, steps: dict[str, Raster]) -> "Scene":
         return self._sharing("_recorded", steps)
@@ -162,6 +178,8 @@ class Method(Options, ABC):
     needs: ClassVar[Needs]
     # Settings of the `[lidar]` table that belong to the method.
     lidar: ClassVar[dict[str, str]] = {}
+    # What `--as-published` sets, in the shape of a config file. Empty for a method with no paper.
+    published: ClassVar[dict[str, Any]] = {}
 
     def __new__(cls, **settings: Any) -> Self:
         method = super().__new__(cls)

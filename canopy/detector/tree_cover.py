@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from canopy.core.method import Method, Scene
+from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.detections import non_max_suppression
 from canopy.detector.methods import Fused, Optical
 from canopy.detector.outputs import BLOCK_CELLS, USUAL_CELL_M
@@ -42,7 +43,7 @@ class TreeCover:
     def crown_diameter_m(self, samples: Sequence[Scene]) -> float | None:
         """The geometric mean over the crowns that the network expects, by score and area."""
         total = weight = 0.0
-        for maps in map(self.detector.maps, samples):
+        for maps in map(self._maps, samples):
             crowns = non_max_suppression(maps, _LEAST_SCORE, _MAX_OVERLAP)
             diameters_m = crowns.sides.sum(axis=0) / 2 * maps.centre.grid.cell_m
             weights = crowns.scores * diameters_m**2
@@ -51,5 +52,8 @@ class TreeCover:
         return round(float(np.clip(np.exp(total / weight), 0.3, 40)), 2) if weight else None
 
     def __call__(self, scene: Scene) -> np.ndarray:
-        cover = self.detector.maps(scene).cover
+        cover = self._maps(scene).cover
         return rescaled(cover.values, cover.grid, scene.grid)
+
+    def _maps(self, scene: Scene) -> CrownMaps:
+        return self.detector.maps(scene._with_heights or scene)

@@ -129,6 +129,7 @@ def find_crowns(
     preset: str | None = None,
     min_height_m: float | None = None,
     align: bool = True,
+    as_published: bool = False,
 ) -> GeoDataFrame:
     """Find the crowns in a point cloud or a CHM, an image or both, as `canopy crowns` does.
 
@@ -153,6 +154,8 @@ def find_crowns(
         Anything lower is not a tree. By default 2, or the preset's.
     align
         Whether the image is moved onto the heights when a shift is well supported.
+    as_published
+        Whether the method runs as its paper has it, with no network and none of Canopy's additions.
 
     Returns
     -------
@@ -168,7 +171,8 @@ def find_crowns(
     is_object = isinstance(method, Method | type)
     request = Request(
         method=method if is_object else None,
-        settings={"align": align} | ({} if is_object else {"method": method}),
+        settings={"align": align and not as_published} | ({} if is_object else {"method": method}),
+        as_published=as_published,
         preset=preset,
         min_height_m=min_height_m,
     )
@@ -212,6 +216,7 @@ def find_treetops(
     preset: str | None = None,
     min_height_m: float | None = None,
     align: bool = True,
+    as_published: bool = False,
 ) -> GeoDataFrame:
     """As `find_crowns`, with a point at each tree's top in place of its outline.
 
@@ -234,6 +239,8 @@ def find_treetops(
         Anything lower is not a tree. By default 2, or the preset's.
     align
         Whether the image is moved onto the heights when a shift is well supported.
+    as_published
+        Whether the method runs as its paper has it, with no network and none of Canopy's additions.
 
     Returns
     -------
@@ -255,6 +262,7 @@ def find_treetops(
         preset=preset,
         min_height_m=min_height_m,
         align=align,
+        as_published=as_published,
     )
     return crowns.set_geometry(points_from_xy(crowns["x"], crowns["y"], crs=crowns.crs))
 

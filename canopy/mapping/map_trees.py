@@ -46,6 +46,7 @@ from canopy.mapping.stages.stitch_crowns import (
 )
 from canopy.mapping.stages.write_results import Results, save_steps, saved_steps, write_results
 from canopy.mapping.steps import Delineation, Patch, steps_in
+from canopy.optical.tree_mask import mask_name
 from canopy.results.folder import RUN_RECORD, write_run
 from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Pool, Progress, Run
@@ -96,6 +97,7 @@ def map_trees(
     training: "Table | None" = None,
     model: PathLike | None = None,
     fast: bool = False,
+    as_published: bool = False,
     treetops: "Table | None" = None,
     mask: "Table | AnyRaster | None" = None,
     exclude: "Table | AnyRaster | None" = None,
@@ -169,6 +171,8 @@ def map_trees(
         Polygons of trees and other cover, to train the image's tree mask.
     model
         A detector from `train`, in place of the shipped one.
+    as_published
+        Run `method` as its paper has it: with no network, and none of Canopy's additions.
     fast
         Use smaller networks, which take less time but are less accurate and less robust.
     treetops
@@ -243,6 +247,7 @@ def map_trees(
             training=as_file("training", training),
             model=model,
             fast=fast,
+            as_published=as_published,
             treetops=as_file("treetops", treetops),
             mask=as_file("mask", mask),
             exclude=as_file("exclude", exclude),
@@ -359,12 +364,15 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
     halo_m = scenes.halo_m(steps.values())
     _warn_of_surprises(job, survey, halo_m, counts["crowns"])
     chosen["working_cell_m"] = methods["crowns"].working_cell_m(extent.cell_m)
+    if mask := methods["crowns"].published and mask_name(methods["crowns"], survey.samples[0]):
+        chosen["mask"] = mask
     if is_users_own(methods["crowns"]):
         chosen["method_class"] = class_name(methods["crowns"])
     if job.request.write_steps:
         chosen["steps"] = list(saved_steps(claims.tile_store))
     if "valley_crowns" in methods:
         chosen["valley"] = methods["valley_crowns"].to_mapping()
+        chosen["valley_mask"] = mask_name(methods["valley_crowns"], survey.samples[0])
     land = survey.footprint.overlap(Footprint(rectangles or (extent.bounds,), extent.frame))
     mapped = joined(land.patches)
     return {
@@ -516,6 +524,19 @@ def _warn_of_surprises(job: Job, survey: Survey, halo_m: float, count: int) -> N
         warn(
             f"{len(given) - count} of the {len(given)} given treetops have no crown: they lie "
             "outside the data, under the least height, or in the same cell as another."
+        )
+    method, images = job.settings.method, job.sources.images
+    cell_m = survey.scenes.extent.cell_m
+    if (
+        job.settings.survey.as_published
+        and method.needs == "either"
+        and images
+        and images.pixel_m < 0.99 * cell_m
+        and survey.scenes.has_heights
+    ):
+        warn(
+            f"The image was averaged to the heights' cells of {cell_m:g} m, and masked by them. "
+            "The paper does neither: to follow it, give the image alone."
         )
     # Heights look further still to tell lakes from gaps, which changes no tree's outline.
     ground_m = heights.plan.ground_reach_m if heights else 0

@@ -267,7 +267,7 @@ def tree_mask(
     image: Image | None = None,
     chm: Raster | None = None,
     *,
-    kind: Literal["auto", "rules"] = "auto",
+    kind: Literal["auto", "unsupervised", "rules"] = "auto",
     min_height_m: float = 2.0,
 ) -> Raster:
     """Tell where trees may be: by heights where there are any, and else by the image.
@@ -279,8 +279,8 @@ def tree_mask(
     chm
         Canopy heights in metres.
     kind
-        For the image, `auto` takes the detector's tree cover, and `rules` what is green, lit and
-        rough.
+        For the image, `unsupervised` takes the classes that are lit and green, `auto` the
+        detector's tree cover and any plain crowns, and `rules` what is green, lit and rough.
     min_height_m
         Anything lower is not a tree.
 
@@ -297,7 +297,7 @@ def tree_mask(
     [[False, True, True, False, True, False]]
     """
     scene = scene_of(as_raster(chm), image, None, length_m("min_height_m", min_height_m))
-    if image is not None:
+    if image is not None and kind != "unsupervised":
         scene = replace(scene, _tree_cover=TreeCover.fitted(None, samples_of(scene)))
     return Raster(TreeMask(kind=kind).fitted(samples_of(scene)).cells(scene), scene.grid)
 

@@ -79,6 +79,7 @@ class Request:
     method: str | Method | None = None
     settings: Mapping[str, Any] | None = None
     fast: bool = False
+    as_published: bool = False
     preset: str | None = setting("preset")
     resolution_m: float | None = setting("resolution_m")
     min_height_m: float | None = setting("min_height_m")
@@ -164,12 +165,14 @@ class Request:
         """`settings` under the flags that stand for settings, in the shape of a config file."""
         method = self.method
         table = describe_method(method) if isinstance(method, Method) else {"name": method}
-        if isinstance(method, Method) and self.preset is not None:
+        if isinstance(method, Method) and (self.preset is not None or self.as_published):
             table = {name: table[name] for name in ("name", *method.given)}
         changes = merged(self.settings or {}, {"method": table})
         if self.model is not None:
             given = {"model": os.fspath(self.model), "model_sha256": "auto"}
             changes = merged(changes, {"method": given})
+        if self.as_published:
+            changes["as_published"] = True
         if self.fast:
             changes = merged(changes, {"method": {"fast": True}})
         for spec in fields(self):

@@ -10,12 +10,19 @@ from typing import TYPE_CHECKING, Any, get_args
 
 from canopy.core.errors import InputError, suggest, warn
 from canopy.core.method import Method, Needs, Scene
-from canopy.core.options import Options, merged, option
+from canopy.core.options import Options, flattened, merged, option
 from canopy.files.paths import PathLike
 from canopy.files.text import read_toml
 from canopy.lidar.crown_size import CrownSizeModel
 from canopy.lidar.lidar_options import LidarOptions
-from canopy.mapping.presets import PRESETS, PUBLISHED, default_method, method_class, missing_input
+from canopy.mapping.presets import (
+    METHODS,
+    PRESETS,
+    PUBLISHED,
+    default_method,
+    method_class,
+    missing_input,
+)
 from canopy.survey.workspace import digest
 
 if TYPE_CHECKING:
@@ -43,6 +50,8 @@ class SurveyOptions(Options):
     )
     nodata_is_ground: bool = option(False, "Read a CHM's nodata as bare ground.")
     align: bool = option(True, "Move the image onto the heights when a shift is well supported.")
+    correct_slope: bool = option(True, "Move treetops back that a slope has pushed downhill.")
+    as_published: bool = option(False, "Start from the method's paper, and use no network.")
     lidar: LidarOptions = option(LidarOptions(), "From points to DEM and CHM.")
 
 
@@ -60,12 +69,17 @@ class Settings:
         return replace(self, method=method, valley=valley)
 
     def tree_cover(self, samples: Sequence[Scene]) -> "TreeCover":
-        """For the automatic mask. It looks at the scale of the preset, or of the run's network."""
+        """For the automatic mask: the small image network, at the preset's scale.
+
+        So valley crowns are the same beside any method. Only a run that has its own model, or
+        is asked to be fast, lends its network.
+        """
         from canopy.detector.tree_cover import TreeCover
 
         method = self.method
-        if self.preset is not None and method.name in PUBLISHED[self.preset]:
-            method = TreeCover.own_detector().updated(PRESETS[self.preset]["methods"]["optical"])
+        if not (getattr(method, "fast", False) or getattr(method, "model", None)):
+            scale = PRESETS[self.preset]["methods"]["optical"] if self.preset else {}
+            method = TreeCover.own_detector().updated(scale)
         return TreeCover.fitted(method, samples)
 
     def to_mapping(self) -> dict[str, Any]:
@@ -89,8 +103,9 @@ def load_settings(
     has_heights: bool,
     has_image: bool,
 ) -> Settings:
-    """Lay a preset, a config file and `changes`, shaped like that file, over the defaults.
+    """Lay a preset, the paper's settings, a config file and `changes` over the defaults.
 
+    `changes` has the shape of that file.
     If a method is `given` as an object, its name stands for it, so that a user's own class runs.
     """
 
@@ -101,24 +116,31 @@ def load_settings(
     if config is not None:
         layers.insert(0, (config, _read_config(Path(config))))
     method_name = default_method(has_heights, has_image)
-    preset = None
+    preset, as_published = None, False
     for source, layer in layers:
         with _naming(source):
             if (name := layer["method"].get("name")) is not None:
                 default = default_method(has_heights, has_image)
                 method_name = default if name == "auto" else named(str(name)).name
             preset = _known_preset(layer.get("preset", preset))
+            as_published = SurveyOptions(
+                as_published=layer.get("as_published", as_published)
+            ).as_published
     method = named(method_name)
     if missing := missing_input(type(method), has_heights, has_image):
         raise InputError(f"The method '{method_name}' needs {missing}. Give it, or another method.")
 
-    valley = method_class("valley")() if has_image else None
+    valley = method_class("valley")() if has_image and not as_published else None
     settings = Settings(SurveyOptions().updated({"lidar": method.lidar}), method, valley, preset)
     if preset is not None:
         settings = _changed(settings, _preset_layer(preset, settings.method))
+    if as_published:
+        settings = _changed(settings, _published_layer(method, preset))
     for source, layer in layers:
         with _naming(source):
             settings = _changed(settings, layer)
+        if as_published and "valley" in layer and method_name != "valley":
+            warn("The valley settings do nothing: --as-published leaves out the valley crowns.")
     if preset is not None and not any("scale_m" in layer["method"] for _, layer in layers):
         settings = settings.with_method(settings.method.at_own_scale())
     if method_name != "valley":
@@ -165,6 +187,21 @@ def _preset_layer(name: str, method: Method) -> dict[str, Any]:
     if "min_height_m" in table:
         layer["min_height_m"] = table.pop("min_height_m")
     return layer | {"method": table, "valley": by_method["valley"]}
+
+
+def _published_layer(method: Method, preset: str | None) -> dict[str, Any]:
+    if not method.published:
+        with_papers = (name for name in METHODS if method_class(name).published)
+        raise InputError(
+            f"The method '{method.name}' follows no paper, so --as-published cannot apply. Leave "
+            f"it out, or give --method with one of {', '.join(with_papers)}."
+        )
+    layer = merged({"method": {}, "align": False, "correct_slope": False}, method.published)
+    if preset is not None:
+        own = flattened(_preset_layer(preset, method)["method"]).keys()
+        if replaced := sorted(own & flattened(layer["method"]).keys()):
+            warn(f"--as-published takes {', '.join(replaced)} from the paper, not from the preset.")
+    return layer
 
 
 def _changed(settings: Settings, layer: Mapping[str, Any]) -> Settings:

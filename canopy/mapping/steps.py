@@ -41,7 +41,7 @@ def steps_of(settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
         HeightModelling(settings.survey.lidar, settings.survey.resolution_m),
         Alignment(settings.survey.align),
         TreeCoverMapping(settings),
-        Delineation(settings.method),
+        Delineation(settings.method, settings.survey.correct_slope),
         UnderstoreyDetection() if understorey else None,
         TreeMeasurement(metrics) if metrics or understorey else None,
     ]
@@ -176,7 +176,7 @@ class TreeCoverMapping(Step):
     cover: Cover | None = None
 
     def fitted(self, samples: Sequence[Patch]) -> Self:
-        if samples[0].scene.image is None:
+        if samples[0].scene.image is None or self.settings.survey.as_published:
             return self
         return replace(self, cover=self.settings.tree_cover([sample.scene for sample in samples]))
 
@@ -190,6 +190,7 @@ class Delineation(Step):
 
     stage = "crowns"
     method: Method
+    corrects_slope: bool = True
     cover_reach_m: float = 0.0
 
     def fitted(self, samples: Sequence[Patch]) -> Self:
@@ -205,7 +206,8 @@ class Delineation(Step):
         """Tops that were found in heights are corrected for the slope. The user's own stay put."""
         scene = patch.scene
         crowns = delineated(self.method, scene._without_treetops())
-        if scene.chm is not None and patch.dem is not None and self.method.needs != "image":
+        corrects = self.corrects_slope and self.method.needs != "image"
+        if corrects and scene.chm is not None and patch.dem is not None:
             crowns = correct_for_slope(crowns, scene.chm, patch.dem)
         if scene.treetops is not None:
             crowns = with_own_outlines(delineated(self.method, scene), crowns, scene.chm)

@@ -59,6 +59,8 @@ def with_trained_mask(settings: Settings, sources: Sources, path: Path) -> Setti
     method, valley = settings.method, settings.valley
     if _has_mask(method):
         method = method.updated({"mask": trained})
+    elif valley is None:
+        raise InputError(f"'{method.name}' takes no trained mask. Leave out --training {path}.")
     else:
         warn(f"'{method.name}' takes no trained mask, so {path} shapes only the valley crowns.")
     if valley is not None:

@@ -16,7 +16,7 @@ from canopy.segment import smooth
 # Local crown size stays within this factor of the survey's, either way.
 SIZE_RANGE = 1.5
 _SIGMAS_M = 0.2 * 2 ** (np.arange(10) / 2)
-_DIAMETER_SIGMAS = 3.7
+_DIAMETER_SIGMAS = 3.4
 # Where no scale stands out, the estimate leans to the usual size: a log-normal prior.
 _USUAL_DIAMETER_M = 4.5
 _USUAL_SPREAD = 0.7

@@ -6,7 +6,7 @@ The two filters for false treetops are those of Wulder, Niemann and Goodenough (
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.crown_following import fill_enclosed
 from canopy.kernels.morphology import dilation, erosion
+from canopy.optical.idle_steps import warn_if_most_dropped, warn_if_set
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, percentile, pooled, stand_out, warn_if_above_all
 from canopy.optical.tree_mask import TreeMask
@@ -35,7 +36,7 @@ from canopy.segment import (
 
 # Outlines are drawn on cells no finer than this share of the pixels that are searched.
 _FINEST_CELL_PIXELS = 0.25
-_WIDEST_HOLE_M = 1.5
+_MIN_AREA_M2, _MIN_AREA_PIXELS = 2.0, 8
 _CONTRAST_RADIUS_M = 10.0
 
 
@@ -55,12 +56,25 @@ class CrownGrowth(Options):
         0.4, "Drop crown cells under this share of the top", low=0, high=1, search=(0.0, 0.4, 0.55)
     )
     max_radius_m: float = option(10.0, "No crown reaches further from its top", low=0.1, high=100)
-    min_area_m2: float = option(2.0, "Smaller crowns are dropped", low=0, search=(0.0, 2.0, 4.0))
+    min_area_m2: float | None = option(
+        None,
+        "Smaller crowns are dropped; automatically 2, or less for pixels under 0.5 m",
+        low=0,
+        search=(0.0, 2.0, 4.0),
+    )
+    max_hole_m: float = option(1.5, "Specks of shade up to this wide are filled", low=0, high=10)
 
     @property
     def reach_m(self) -> float:
         # A crown's rim can be contested by a top as far again beyond it.
-        return (3 if self.markers == "distance" else 2) * self.max_radius_m
+        return (3 if self.markers == "distance" else 2) * self.max_radius_m + self.max_hole_m
+
+    def fitted(self, pixel_m: float) -> Self:
+        if self.markers == "tops":
+            warn_if_set(self, ["depth_m"], "unless crowns.markers is distance", "crowns.")
+        if self.min_area_m2 is not None:
+            return self
+        return replace(self, min_area_m2=round(min(_MIN_AREA_M2, _MIN_AREA_PIXELS * pixel_m**2), 6))
 
     def from_given(self, surface: Raster, tops: Treetops) -> Crowns:
         """Exactly one crown a top."""
@@ -68,12 +82,20 @@ class CrownGrowth(Options):
         return trim_low(crowns, surface, self.trim_fraction) if self.trim_fraction else crowns
 
     def from_found(self, surface: Raster, tops: Treetops) -> Crowns:
-        """As `from_given`, but crowns may be split by their shape, or dropped as too small."""
+        """As `from_given`, but crowns may be split by their shape."""
         crowns = self.from_given(surface, tops)
         if self.markers == "distance":
             labels = split_by_shape(crowns.labels, self.depth_m)
             crowns = trim_far(crowns_from_labels(labels, surface), self.max_radius_m)
-        return drop_small(crowns, self.min_area_m2)
+        return crowns
+
+    def without_holes(self, crowns: Crowns, scene: Scene) -> Crowns:
+        """Give each crown the specks of shade that it encloses, where the scene allows a tree."""
+        labels = crowns.labels.values
+        filled = labels.copy()
+        fill_enclosed(filled, round(self.max_hole_m / scene.grid.cell_m))
+        filled = np.where(scene.eligible(), filled, labels)
+        return replace(crowns, labels=Raster(filled, scene.grid))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +152,8 @@ class FalseTops(Options):
         filters = self
         if self.by_getis:
             filters = replace(filters, getis=self.getis.fitted(light for light, _ in samples))
+        else:
+            warn_if_set(self, ["getis"], "unless false_tops.by_getis is true", "false_tops.")
         if self.by_value:
             values = pooled(light.values[trees] for light, trees in samples)
             ranges = pooled(_local_range(light)[trees] for light, trees in samples)
@@ -162,6 +186,11 @@ def _local_range(light: Raster) -> np.ndarray:
     return dilation(light.values, 1) - erosion(light.values, 1)
 
 
+def pixel_option(default_m: float, search: tuple[float, ...]) -> float:
+    doc = "Finer data is averaged to about this pixel size. With 0, none is"
+    return option(default_m, doc, low=0, high=10, search=search)
+
+
 class Pixels(NamedTuple):
     """The layer in which tops are sought, zero outside the mask, and where they may lie."""
 
@@ -178,16 +207,21 @@ class MaximaMethod(Method):
     """
 
     needs = "either"
+    published: ClassVar[dict[str, Any]] = {
+        "method": {
+            "pixel_m": 0,
+            "mask": {"kind": "none"},
+            "min_contrast": 0,
+            "crowns": {"trim_fraction": 0, "min_area_m2": 0, "max_hole_m": 0},
+        }
+    }
 
-    pixel_m: float = option(
-        0.5,
-        "Finer data is averaged to about this pixel size",
-        low=0.01,
-        high=10,
-        search=(0.3, 0.5, 0.8),
-    )
+    pixel_m: float = pixel_option(0.5, search=(0.3, 0.5, 0.8))
     illumination: Illumination = option(Illumination(), "The layer in which treetops are bright")
     mask: TreeMask = option(TreeMask(), "Where trees may be")
+    min_contrast: float = option(
+        0.05, "A top must be this share brighter than the darkest pixel within 10 m", low=0
+    )
     false_tops: FalseTops = option(FalseTops(), "Filters for tops that are not trees")
     crowns: CrownGrowth = option(CrownGrowth(), "From tops to crowns")
 
@@ -200,28 +234,45 @@ class MaximaMethod(Method):
     def fitted(self, samples: Sequence[Scene]) -> Self:
         method = self._with_layers(samples)
         pixels = method._sampled(samples)
-        return replace(method._with_scale(pixels), false_tops=self.false_tops.fitted(pixels))
+        crowns = self.crowns.fitted(pixels[0].light.grid.cell_m)
+        method = method._with_scale(samples, pixels)
+        method = replace(method, false_tops=self.false_tops.fitted(pixels), crowns=crowns)
+        fullest = max(range(len(samples)), key=lambda index: pixels[index].trees.sum())
+        method._crowns(samples[fullest]._without_treetops(), warns=True)
+        return method
 
     def reach_m(self, cell_m: float) -> float:
         pixel_m = self.working_cell_m(cell_m)
         contrast_m = _CONTRAST_RADIUS_M + smoothing_reach_m(pixel_m, pixel_m)
         # Blocks cut by the border, the filters' 3 by 3 window and interpolation add a pixel each.
         search_m = max(self._search_reach_m(pixel_m), contrast_m) + 3 * pixel_m
-        return self.crowns.reach_m + _WIDEST_HOLE_M + search_m + self.mask.reach_m
+        return self.crowns.reach_m + search_m + self.mask.reach_m
 
     def delineate(self, scene: Scene) -> Crowns:
+        return self.crowns.without_holes(self._crowns(scene, warns=False), scene)
+
+    def _crowns(self, scene: Scene, warns: bool) -> Crowns:
+        """With `warns`, also say which filters remove most of the tops."""
         blocks, cells = Blocks.of_about(self.pixel_m, scene.grid), self.mask.cells(scene)
         pixels = self._pixels(scene, cells)
         peaked = self._surface(pixels)
         surface = _on_cells(peaked, blocks, cells)
-        if (tops := scene.treetops) is not None:
-            crowns = self.crowns.from_given(surface, tops)
-        else:
-            tops = self.false_tops.passing(self._treetops(peaked, pixels), pixels.light)
-            tops = _highest_cells(_above_noise(tops, pixels.light), peaked, blocks, surface)
-            crowns = self.crowns.from_found(surface, tops)
-        scene.record(illumination=pixels.light, mask=cells, surface=peaked, markers=tops)
-        return _without_holes(crowns, scene)
+        scene.record(illumination=pixels.light, mask=cells, surface=peaked)
+        if scene.treetops is not None:
+            scene.record(markers=scene.treetops)
+            return self.crowns.from_given(surface, scene.treetops)
+        found = self._treetops(peaked, pixels)
+        passed = self.false_tops.passing(found, pixels.light)
+        clear = _above_noise(passed, pixels.light, self.min_contrast)
+        tops = _highest_cells(clear, peaked, blocks, surface)
+        scene.record(markers=tops)
+        grown = self.crowns.from_found(surface, tops)
+        crowns = drop_small(grown, self.crowns.min_area_m2 or 0.0)
+        if warns:
+            warn_if_most_dropped("false_tops", len(found.rows), len(passed.rows))
+            warn_if_most_dropped("min_contrast", len(passed.rows), len(clear.rows))
+            warn_if_most_dropped("crowns.min_area_m2", len(grown), len(crowns))
+        return crowns
 
     def _surface(self, pixels: Pixels) -> Raster:
         """What is searched for tops and flooded from them."""
@@ -235,7 +286,7 @@ class MaximaMethod(Method):
     def _search_reach_m(self, pixel_m: float) -> float:
         """How far `_surface` and `_treetops` look together."""
 
-    def _with_scale(self, samples: Sequence[Pixels]) -> Self:
+    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
         """A copy with the method's own automatic settings chosen."""
         return self
 
@@ -266,8 +317,8 @@ def maxima_in_own_windows(
     return local_maxima(surface, diameters_m, trees, shape)
 
 
-def _above_noise(tops: Treetops, light: Raster) -> Treetops:
-    keep = stand_out(smooth(light, light.grid.cell_m), tops, _CONTRAST_RADIUS_M)
+def _above_noise(tops: Treetops, light: Raster, min_contrast: float) -> Treetops:
+    keep = stand_out(smooth(light, light.grid.cell_m), tops, _CONTRAST_RADIUS_M, min_contrast)
     return Treetops(tops.rows[keep], tops.cols[keep])
 
 
@@ -282,11 +333,3 @@ def _highest_cells(tops: Treetops, coarse: Raster, blocks: Blocks, surface: Rast
     markers = blocks.repeated(marker_raster(tops, coarse.grid).values)
     markers[np.isnan(surface.values)] = 0
     return crowns_from_labels(surface.with_values(markers), surface).tops
-
-
-def _without_holes(crowns: Crowns, scene: Scene) -> Crowns:
-    """Give each crown the specks of shade that it encloses, where the scene allows a tree."""
-    labels = crowns.labels.values
-    filled = labels.copy()
-    fill_enclosed(filled, round(_WIDEST_HOLE_M / scene.grid.cell_m))
-    return replace(crowns, labels=Raster(np.where(scene.eligible(), filled, labels), scene.grid))

@@ -9,14 +9,15 @@ from typing import Self
 import numpy as np
 
 from canopy.core.method import Curve, Scene
-from canopy.core.options import option
+from canopy.core.options import merged, option
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.kernels.regions import distance_transform
 from canopy.kernels.smoothing import inverse_distance, variable_gaussian
 from canopy.kernels.transects import edge_distances
+from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.local_sizes import crown_diameter_m
-from canopy.optical.maxima_method import MaximaMethod, Pixels, maxima_in_own_windows
+from canopy.optical.maxima_method import MaximaMethod, Pixels, maxima_in_own_windows, pixel_option
 from canopy.segment import (
     crowns_from_labels,
     h_maxima,
@@ -28,9 +29,13 @@ from canopy.segment import (
 
 _CURVE_POINTS = 20
 # The paper's curves end at 4 pixels, for crowns of 9 to 17.
-_CURVE_END_DIAMETERS = 0.4
+_CURVE_END_DIAMETERS = 0.44
 # Heights have most contrast at the size of clumps and gaps, which are wider than crowns.
-_HEIGHTS_CURVE_END_DIAMETERS = 0.18
+_HEIGHTS_CURVE_END_DIAMETERS = 0.2
+# The first smoothing, and then the 2 pixels that were best on two of the paper's three sites.
+_PUBLISHED_SIGMA_PX = math.hypot(1, 2)
+# The paper warns that on coarse pixels the first smoothing can remove trees.
+_MOST_NOISE_SIGMA_M = 0.3
 _DARKEST = np.float32(1e-6)
 
 
@@ -57,13 +62,18 @@ class Smoothed(_Gaussian):
     """The baseline: one sigma everywhere, which calibration can sweep against a reference."""
 
     name = "smoothed"
+    published = merged(MaximaMethod.published, {"method": {"sigma_m": "auto"}})
 
-    sigma_m: float = option(
-        0.75, "Gaussian smoothing", low=0, high=10, search=(0.3, 0.5, 0.75, 1.0, 1.4, 2.0)
+    sigma_m: float | None = option(
+        0.75,
+        "Gaussian smoothing; automatically the paper's, in pixels",
+        low=0,
+        high=10,
+        search=(0.3, 0.5, 0.75, 1.0, 1.4, 2.0),
     )
 
     def _sigma_m(self, pixel_m: float) -> float:
-        return self.sigma_m
+        return _PUBLISHED_SIGMA_PX * pixel_m if self.sigma_m is None else self.sigma_m
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,38 +81,56 @@ class Lmsr(_Gaussian):
     """One sigma everywhere, read from the relation between smoothing and the number of maxima."""
 
     name = "lmsr"
+    published = merged(
+        MaximaMethod.published,
+        {"method": {"noise_sigma_px": 1, "curve_end_px": 4, "max_sigma_m": 20}},
+    )
 
-    sigma_m: float | None = option(None, "The sigma read from the curve", low=0, high=20)
+    pixel_m: float = pixel_option(0.3, search=(0.2, 0.3, 0.5))
+    sigma_m: float | None = option(None, "The whole smoothing, read from the curve", low=0, high=20)
+    noise_sigma_px: float | None = option(
+        None, "The first Gaussian smoothing; automatically 1, but at most 0.3 m", low=0, high=20
+    )
+    curve_end_px: float | None = option(
+        None, "Where the curve ends; automatically at about half a crown", low=0.1, high=50
+    )
     max_sigma_m: float = option(4.0, "The most smoothing that may be chosen", low=0.01, high=20)
     tolerance: float = option(
-        0.03,
+        0.06,
         "The largest residual from the tail's line, as a share of the curve's height",
         low=0,
         high=1,
-        search=(0.01, 0.03, 0.06),
+        search=(0.03, 0.06, 0.1),
     )
 
     def curve(self, samples: Sequence[Scene]) -> Curve:
-        is_image = any(sample.image is not None for sample in samples)
-        end = _CURVE_END_DIAMETERS if is_image else _HEIGHTS_CURVE_END_DIAMETERS
-        return self._relation(self._with_layers(samples)._sampled(samples), end)
+        return self._relation(samples, self._with_layers(samples)._sampled(samples))
 
-    def fitted(self, samples: Sequence[Scene]) -> Self:
-        method = super().fitted(samples)
-        if self.sigma_m is not None:
-            return method
-        return replace(method, sigma_m=method.curve(samples).chosen_x)
+    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+        if self.sigma_m is None:
+            return replace(self, sigma_m=self._relation(samples, pixels).chosen_x)
+        warn_if_set(self, ["max_sigma_m", "tolerance"], "once sigma_m is given")
+        return self
 
     def _sigma_m(self, pixel_m: float) -> float:
         if self.sigma_m is None:
             raise ValueError("LMSR has not been fitted")
         return self.sigma_m
 
-    def _relation(self, samples: Sequence[Pixels], end_diameters: float) -> Curve:
-        # A longer curve always has a later tail, so the image must say where the curve ends.
-        end_m = end_diameters * crown_diameter_m(samples)
-        sigmas_m = (end_m * np.arange(1, _CURVE_POINTS + 1) / _CURVE_POINTS).round(4)
-        counts = np.array([_count_maxima(samples, sigma_m) for sigma_m in sigmas_m])
+    def _relation(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Curve:
+        pixel_m = pixels[0].light.grid.cell_m
+        if self.curve_end_px is not None:
+            end_m = self.curve_end_px * pixel_m
+        else:  # A longer curve always has a later tail, so the image must say where it ends.
+            is_image = any(sample.image is not None for sample in samples)
+            diameters = _CURVE_END_DIAMETERS if is_image else _HEIGHTS_CURVE_END_DIAMETERS
+            end_m = diameters * crown_diameter_m(pixels)
+        # Ending at 4 pixels, these are the paper's steps: 0.1, 0.3 and so on.
+        steps_m = end_m * (np.arange(_CURVE_POINTS) + 0.5) / _CURVE_POINTS
+        noise_m = min(pixel_m, _MOST_NOISE_SIGMA_M)
+        noise_m = noise_m if self.noise_sigma_px is None else self.noise_sigma_px * pixel_m
+        sigmas_m = np.hypot(noise_m, steps_m).round(4)
+        counts = np.array([_count_maxima(pixels, sigma_m) for sigma_m in sigmas_m])
         chosen_m = self.sigma_m
         if chosen_m is None:
             read_m = float(sigmas_m[start_of_straight_tail(counts, self.tolerance)])
@@ -212,8 +240,9 @@ class Pdm(_Denoised):
 
     name = "pdm"
 
+    pixel_m: float = pixel_option(0.4, search=(0.3, 0.4, 0.5, 0.8))
     merge_percent: float = option(
-        1.5,
+        6.0,
         "Merge where the saddle is within this percentage of the lower peak",
         low=0,
         high=99,

@@ -17,8 +17,6 @@ DARKEST = np.float32(1e-4)
 
 Kind = Literal["band", "mean", "component", "intensity", "vegetation"]
 
-_LEAST_CONTRAST = 0.05
-
 
 def weighted_sum(layers: Iterable[np.ndarray], weights: Iterable[float]) -> np.ndarray:
     """Term by term: a matrix product may round differently for another size of tile."""
@@ -155,10 +153,14 @@ class Illumination(Options):
         return self.band or next(preferred, image.names[0])
 
 
-def stand_out(smoothed: Raster, tops: tuple[np.ndarray, np.ndarray], radius_m: float) -> np.ndarray:
+def stand_out(
+    smoothed: Raster, tops: tuple[np.ndarray, np.ndarray], radius_m: float, min_contrast: float
+) -> np.ndarray:
     """Whether each top is clearly above the darkest cell near it: noise has maxima too."""
+    if not min_contrast:
+        return np.ones(len(tops[0]), np.bool_)
     darkest = erosion(smoothed.values, radius_m / smoothed.grid.cell_m)[tops]
-    return smoothed.values[tops] - darkest > _LEAST_CONTRAST * np.abs(darkest)
+    return smoothed.values[tops] - darkest > min_contrast * np.abs(darkest)
 
 
 def _first_component(images: Sequence[Image]) -> tuple[float, ...]:

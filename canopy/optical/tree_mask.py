@@ -1,4 +1,4 @@
-"""Where in an image trees may be: tree cover, rules of colour, trained classes, or everywhere."""
+"""Where in an image trees may be: by tree cover, by classes, by rules of colour, or everywhere."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,10 +7,12 @@ from typing import Literal, Self
 import numpy as np
 
 from canopy.core.errors import InputError, warn
-from canopy.core.method import Scene
+from canopy.core.method import Method, Scene
 from canopy.core.options import Options, option
 from canopy.core.raster import Image, Raster
-from canopy.optical import spectra
+from canopy.optical import cover_classes, spectra
+from canopy.optical.cover_classes import CoverClass
+from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.map_blocks import Blocks
 from canopy.segment import smooth, smoothing_reach_m
 
@@ -25,6 +27,9 @@ _INFRARED_SHADE_SHARE_OF_LIT = 0.35
 _GRASS_SHARE_OF_ROUGH = 0.3
 _LEAST_TREE_SHARE = 0.002
 _LEAST_KEPT_SHARE = 0.4
+# Tree classes of this contrast, where they fill this much of the image, are evidence of crowns.
+_EVIDENT_CONTRAST, _LEAST_EVIDENT_SHARE = 0.15, 0.25
+_LEAST_SEEN_SHARE, _LEAST_COVER_RATIO = 0.4, 1.75
 # One step of 8-bit data has this variance, so a saturated or constant band stays invertible.
 _VARIANCE_FLOOR = (1 / 255) ** 2 / 12
 
@@ -78,9 +83,9 @@ def most_likely(classes: Sequence[GaussianClass], features: np.ndarray) -> np.nd
 
 @dataclass(frozen=True, kw_only=True)
 class TreeMask(Options):
-    """Cells that are tree cover; green, lit and rough; or likeliest of a trained tree class."""
+    """Cells that are tree cover; of an unsupervised or trained tree class; or green and rough."""
 
-    kind: Literal["auto", "rules", "trained", "none"] = option(
+    kind: Literal["auto", "unsupervised", "rules", "trained", "none"] = option(
         "auto", "How trees are told from the rest. A threshold for a rule turns auto into rules"
     )
     min_cover: float = option(0.5, "The least chance of tree canopy, for auto", low=0, high=1)
@@ -88,6 +93,7 @@ class TreeMask(Options):
     min_brightness: float | None = option(None, "Darker cells are shade", low=0)
     min_texture: float | None = option(None, "Cells of less relative contrast are grass", low=0)
     smoothing_m: float = option(0.15, "Gaussian sigma that removes specks", low=0, high=10)
+    classes: tuple[CoverClass, ...] = option((), "The unsupervised classes, if not to be found")
     bands: tuple[str, ...] = option((), "The bands that the classes were trained on")
     tree_classes: tuple[GaussianClass, ...] = option((), "Trained classes that are trees")
     other_classes: tuple[GaussianClass, ...] = option((), "Trained classes that are not")
@@ -107,17 +113,25 @@ class TreeMask(Options):
     @property
     def reach_m(self) -> float:
         """How far the mask looks, for cells of up to 2 m, besides the tree cover's own reach."""
-        if self.kind in ("auto", "none"):
+        if self.kind == "none":
             return 0.0
+        if self.kind in ("auto", "unsupervised"):
+            return cover_classes.REACH_M if self.classes else 0.0
         # Texture looks three sigmas from a block, and blocks are cut by the border.
         texture_m = 5 * _TEXTURE_SIGMA_M if self.kind == "rules" else 0.0
         return max(smoothing_reach_m(self.smoothing_m, 2.0), texture_m)
 
+    @property
+    def plain_share(self) -> float:
+        """The share of the image that is plainly crowns on shade."""
+        return sum(known.share for known in self.classes if known.cover == "plain")
+
     def fitted(self, samples: Sequence[Scene]) -> Self:
-        """A copy with each automatic threshold chosen."""
+        """A copy with the classes, or each automatic threshold, chosen."""
         images = [sample.image for sample in samples if sample.image is not None]
-        if self.kind == "auto" and images and not self._sees_trees(samples):
-            return replace(self, kind="rules").fitted(samples)
+        self._warn_of_idle_settings(has_own=any(sample.mask is not None for sample in samples))
+        if self.kind in ("auto", "unsupervised") and images and samples[0].mask is None:
+            return self._with_classes(samples, images)
         if self.kind != "rules" or not images:
             return self
         mask, infrared = self, spectra.has_infrared(images[0])
@@ -150,22 +164,58 @@ class TreeMask(Options):
             return eligible
         if self.kind == "rules":
             return eligible & (is_tall | self._passes(image))
-        if scene._tree_cover is None:
-            raise ValueError("the scene has no tree cover")
-        return eligible & (is_tall | (scene._tree_cover(scene) >= self.min_cover))
+        if self.kind == "unsupervised":
+            trees = cover_classes.cells_of(image, self.classes, lambda c: c.cover != "other")
+        else:
+            trees = cover_classes.cells_of(image, self.classes, lambda c: c.cover == "plain")
+            trees |= self._covered(scene)
+        return eligible & (is_tall | trees)
 
-    def _sees_trees(self, samples: Sequence[Scene]) -> bool:
-        """The detector may see nothing in a kind of image that it never met."""
-        if samples[0]._tree_cover is None:
+    def _covered(self, scene: Scene) -> np.ndarray:
+        return _cover_of(scene) >= self.min_cover
+
+    def _with_classes(self, samples: Sequence[Scene], images: Sequence[Image]) -> Self:
+        mask = replace(self, classes=self.classes or cover_classes.find_classes(images))
+        if self.kind == "unsupervised" or samples[0]._tree_cover is None:
+            return replace(mask, kind="unsupervised")
+        if self.classes or any(sample.chm is not None for sample in samples):
+            return mask
+        if np.mean([self._covered(sample).mean() for sample in samples]) < _LEAST_TREE_SHARE:
+            warn(
+                "The detector sees almost no tree cover in the image, so the unsupervised mask is "
+                "used, which may take other plants for trees. Check the result, or give --mask or "
+                "--training."
+            )
+            return replace(mask, kind="unsupervised")
+        if not mask._misses_evident_trees(samples, images):
+            return mask
+        trusted = (replace(c, cover="plain") if _is_evident(c) else c for c in mask.classes)
+        return replace(mask, classes=tuple(trusted))
+
+    def _misses_evident_trees(self, samples: Sequence[Scene], images: Sequence[Image]) -> bool:
+        """In an unfamiliar image the network's cover sinks, though it stays highest on crowns.
+
+        That tells crowns that it misses from sunlit ground that it rightly leaves out.
+        """
+        if sum(known.share for known in self.classes if _is_evident(known)) < _LEAST_EVIDENT_SHARE:
             return False
-        eligible = sum(int(sample.eligible().sum()) for sample in samples)
-        if sum(int(self.cells(sample).sum()) for sample in samples) >= _LEAST_TREE_SHARE * eligible:
-            return True
-        warn(
-            "The detector sees almost no tree cover in the image, so the mask of colour is used, "
-            "which may take other plants for trees. Check the result, or give --mask or --training."
-        )
-        return False
+        cover = np.concatenate([_cover_of(sample).ravel() for sample in samples])
+        evident = [cover_classes.cells_of(i, self.classes, _is_evident).ravel() for i in images]
+        is_evident, is_known = np.concatenate(evident), ~np.isnan(cover)
+        inside, outside = cover[is_evident & is_known], cover[~is_evident & is_known]
+        if not (len(inside) and len(outside)):
+            return False
+        is_missed = np.mean(inside >= self.min_cover) < _LEAST_SEEN_SHARE
+        return bool(is_missed and inside.mean() > _LEAST_COVER_RATIO * outside.mean())
+
+    def _warn_of_idle_settings(self, has_own: bool) -> None:
+        kinds = {name: ["rules"] for name in ("min_greenness", "min_brightness", "min_texture")}
+        kinds |= {"min_cover": ["auto"], "smoothing_m": ["rules", "trained"]}
+        for name, users in kinds.items():
+            if getattr(self, name) and self.kind not in users:
+                warn_if_set(self, [name], f"while mask.kind is {self.kind}", "mask.")
+            elif getattr(self, name) and has_own and self.kind != "trained":
+                warn_if_set(self, [name], "with --mask", "mask.")
 
     def _green(self, image: Image) -> np.ndarray:
         if self.min_greenness is None:
@@ -197,10 +247,38 @@ class TreeMask(Options):
         return smooth(Raster(values, image.grid), self.smoothing_m).values
 
 
+def _cover_of(scene: Scene) -> np.ndarray:
+    if scene._tree_cover is None:
+        raise ValueError("the scene has no tree cover")
+    return scene._tree_cover(scene)
+
+
+def _is_evident(known: CoverClass) -> bool:
+    return known.cover != "other" and known.contrast > _EVIDENT_CONTRAST
+
+
+def mask_name(method: Method, scene: Scene) -> str | None:
+    """In words, the mask that a fitted method takes in this scene, if it has a `TreeMask`."""
+    mask = getattr(method, "mask", None)
+    if not isinstance(mask, TreeMask):
+        return None
+    if mask.kind == "trained":
+        return "trained classes"
+    if scene.mask is not None:
+        return "your own"
+    if scene.chm is not None and method.needs != "image":
+        return "heights"
+    if mask.kind == "auto":
+        return "the network's tree cover" + " and unsupervised classes" * bool(mask.plain_share)
+    return {"unsupervised": "unsupervised classes", "rules": "rules of colour"}.get(
+        mask.kind, "none"
+    )
+
+
 def _warn_if_short_of_cover(samples: Sequence[Scene], mask: TreeMask) -> None:
     """Brown and leafless crowns fail the rules of colour, and would go missing unnoticed."""
     judged = [s for s in samples if s._tree_cover and s.chm is None and s.mask is None]
-    kept = [mask.cells(sample)[TreeMask().cells(sample)] for sample in judged]
+    kept = [mask.cells(sample)[mask._covered(sample)] for sample in judged]
     if sum(map(len, kept)) and (share := np.concatenate(kept).mean()) < _LEAST_KEPT_SHARE:
         warn(
             f"The mask of colour keeps {share:.0%} of the tree cover that the detector sees. "

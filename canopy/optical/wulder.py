@@ -8,11 +8,19 @@ from typing import Literal, Self
 import numpy as np
 
 from canopy.core.errors import InputError
-from canopy.core.options import option
+from canopy.core.method import Scene
+from canopy.core.options import merged, option
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.kernels.transects import semivariance_ranges, slope_breaks
-from canopy.optical.maxima_method import GetisStatistic, MaximaMethod, Pixels, maxima_in_own_windows
+from canopy.optical.idle_steps import warn_if_set
+from canopy.optical.maxima_method import (
+    GetisStatistic,
+    MaximaMethod,
+    Pixels,
+    maxima_in_own_windows,
+    pixel_option,
+)
 from canopy.optical.spectra import Illumination
 from canopy.segment import local_maxima
 
@@ -45,6 +53,7 @@ class FixedWindow(_SquareWindows):
     """A top is the brightest pixel in a window of one size."""
 
     name = "fixed"
+    published = merged(MaximaMethod.published, {"method": {"window_px": 3}})
 
     window_px: int | None = option(
         None,
@@ -59,8 +68,8 @@ class FixedWindow(_SquareWindows):
         if self.window_px is not None and self.window_px % 2 == 0:
             raise InputError(f"window_px is {self.window_px}. Give an odd number, such as 3 or 5.")
 
-    def _with_scale(self, samples: Sequence[Pixels]) -> Self:
-        return replace(self, window_px=self._side_px(samples[0].light.grid.cell_m))
+    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+        return replace(self, window_px=self._side_px(pixels[0].light.grid.cell_m))
 
     def _side_px(self, pixel_m: float) -> int:
         return self.window_px or max(3, 2 * int(_WINDOW_M / pixel_m / 2) + 1)
@@ -76,26 +85,27 @@ class FixedWindow(_SquareWindows):
 class _TransectWindows(_SquareWindows):
     """Each window is sized by the mean of a length measured in eight directions."""
 
-    pixel_m: float = option(
-        1.0,
-        "Finer data is averaged to about this pixel size",
-        low=0.01,
-        high=10,
-        search=(0.5, 0.8, 1.0),
-    )
+    pixel_m: float = pixel_option(1.2, search=(0.5, 0.8, 1.2))
     transect_px: int = option(12, "The length of each transect", low=4, high=200)
-    window_scale: float = option(
-        1.0, "Widens or narrows every window", low=0, high=10, search=(0.75, 1.0, 1.5, 2.0)
+    window_scale: float | None = option(
+        None,
+        "Widens or narrows every window; automatically as the paper: 1, or 0.5 for slope breaks",
+        low=0,
+        high=10,
+        search=(0.5, 0.75, 1.0, 1.5, 2.0),
     )
 
     def _scaled_sides_px(self, kind: Transects, light: Raster, peaks: Treetops) -> np.ndarray:
         if kind == "semivariance":
-            return self.window_scale * semivariance_ranges(light.values, *peaks, self.transect_px)
-        # A slope break is a distance from the top, so the window reaches that far on each side.
-        return self.window_scale * 2 * slope_breaks(light.values, *peaks, self.transect_px)
+            scale = 1.0 if self.window_scale is None else self.window_scale
+            return scale * semivariance_ranges(light.values, *peaks, self.transect_px)
+        # At a scale of 1 the window reaches the slope break on each side. The paper's is as wide
+        # as one side.
+        scale = 0.5 if self.window_scale is None else self.window_scale
+        return scale * 2 * slope_breaks(light.values, *peaks, self.transect_px)
 
     def _search_reach_m(self, pixel_m: float) -> float:
-        return max(1, self.window_scale) * self.transect_px * pixel_m
+        return max(1, self.window_scale or 1) * self.transect_px * pixel_m
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,9 +139,13 @@ class GetisMaxima(FixedWindow, _TransectWindows):
     )
     getis: GetisStatistic = option(GetisStatistic(), "What Gi* is measured against")
 
-    def _with_scale(self, samples: Sequence[Pixels]) -> Self:
-        getis = self.getis.fitted(sample.light for sample in samples)
-        return replace(super()._with_scale(samples), getis=getis)
+    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+        method = replace(self, getis=self.getis.fitted(sample.light for sample in pixels))
+        if self.windows != "fixed":
+            warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
+            return method
+        warn_if_set(self, ["transect_px", "window_scale"], "while windows is fixed")
+        return FixedWindow._with_scale(method, samples, pixels)
 
     def _treetops(self, surface: Raster, pixels: Pixels) -> Treetops:
         statistic = self.getis.of(surface)

@@ -202,6 +202,8 @@ class TreeMap:
             raise InputError(f"There is no layer '{name}'. {suggest(name, LAYERS)}")
         if name == "valley_crowns" and not self.run["inputs"]["image"]:
             raise InputError(f"{self.folder} has no valley crowns. Map it with an image.")
+        if name == "valley_crowns" and "valley" not in self.run["chosen"]:
+            raise InputError(f"{self.folder} has no valley crowns. Map it without --as-published.")
         if name == "understorey" and "understorey_count" not in self.run:
             raise InputError(f"{self.folder} has no understorey. Map it with --understorey.")
         layer = result_layer(self.folder, name)

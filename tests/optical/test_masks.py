@@ -23,6 +23,7 @@ COLOURS = {
     ],
 }
 RGB, CIR = COLOURS
+RULES = TreeMask(kind="rules")
 
 
 def strips(names=RGB):
@@ -51,18 +52,18 @@ def covers_kept(scene, mask):
     ],
 )
 def test_each_rule_removes_its_own_cover(names, settings, kept):
-    assert covers_kept(Scene(image=strips(names)), TreeMask(**settings)) == kept
+    assert covers_kept(Scene(image=strips(names)), TreeMask(**{"kind": "rules"} | settings)) == kept
 
 
 def test_one_band_cannot_tell_soil_from_trees():
     image = image_of(0.5, pan=strips().band("green"))
-    assert covers_kept(Scene(image=image), TreeMask()) == {"trees", "soil"}
+    assert covers_kept(Scene(image=image), RULES) == {"trees", "soil"}
 
 
 def test_an_unbroken_canopy_is_not_cut_in_two():
     green = np.random.default_rng(0).uniform(0.4, 0.7, (40, 40))
     scene = Scene(image=image_of(red=np.full_like(green, 0.3), green=green, blue=green / 2))
-    assert TreeMask().fitted([scene]).cells(scene).all()
+    assert RULES.fitted([scene]).cells(scene).all()
 
 
 def strip_of(*covers):
@@ -77,7 +78,7 @@ def test_heights_replace_the_rules_where_there_are_any():
     image, heights = strips(), np.where(strip_of("shade"), 9, 0).astype(np.float32)
     heights[strip_of("trees", "soil")] = np.nan
     scene = Scene(Raster(heights, image.grid), image)
-    assert covers_kept(scene, TreeMask()) == {"trees", "shade"}
+    assert covers_kept(scene, RULES) == {"trees", "shade"}
 
 
 def test_a_trained_mask_keeps_its_tree_classes_within_the_users_mask():
@@ -93,3 +94,35 @@ def test_a_trained_mask_keeps_its_tree_classes_within_the_users_mask():
 def test_a_trained_mask_needs_classes():
     with pytest.raises(InputError, match="--training"):
         TreeMask(kind="trained")
+
+
+def dull_crowns(ground):
+    """Grey discs 4 m wide on a 6 m lattice, and the cells that they cover."""
+    along = (np.arange(120) % 20 - 9.5) * 0.3
+    discs = np.hypot(along[:, None], along) < 2
+    grey = np.where(discs, 0.3, ground)
+    return image_of(0.3, red=grey, green=grey * 1.01, blue=grey), discs
+
+
+def test_unsupervised_classes_keep_green_crowns_and_not_lit_soil():
+    image, discs = dull_crowns(0.05)
+    image.values[1, :, :60] *= 1.5
+    scene = Scene(image=image)
+    mask = TreeMask().fitted([scene])
+    assert mask.kind == "unsupervised"
+    assert mask.cells(scene)[:, :60][discs[:, :60]].all()
+    assert not mask.cells(scene)[:, 62:].any()
+
+
+@pytest.mark.parametrize("ground", [0.05, 0.19])
+def test_the_network_cannot_veto_crowns_on_dark_ground(ground):
+    image, discs = dull_crowns(ground)
+    cover = discs * np.where(np.arange(120) < 20, 0.9, 0.2)
+    scene = Scene(image=image, _tree_cover=lambda _: cover)
+    assert TreeMask().fitted([scene]).cells(scene)[discs].mean() > 0.75
+
+
+def test_the_network_may_leave_out_bright_patches_that_it_takes_for_ground():
+    image, discs = dull_crowns(0.19)
+    scene = Scene(image=image, _tree_cover=lambda _: 0.9 * ~discs)
+    assert not TreeMask().fitted([scene]).cells(scene)[discs].any()

@@ -8,7 +8,7 @@ from canopy.core.grid import Grid
 from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, Raster
 from canopy.io.raster.mosaic import read_image
-from canopy.kernels.flood import climb, uphill
+from canopy.kernels.crown_following import follow_crowns
 from canopy.optical.local_sizes import LocalSizes, averaged, usual_grain
 from canopy.optical.tree_mask import TreeMask
 from canopy.optical.valley_following import (
@@ -94,13 +94,13 @@ def test_leckies_form_follows_a_valley_only_if_deep_and_dark_enough(change, coun
     assert len(crowns_of(scene_of(values, 0.7), **leckie, **limits | change)) == count
 
 
-def test_a_large_isolation_is_split_between_its_summits():
-    light = np.array([[1, 3, 2, 1.5, 2.5, 4, 1]])
-    ways, isols = uphill(light, light > 0), np.ones(light.shape, np.int32)
-    split_clusters(isols, ways, most_cells=7)
-    assert (isols == 1).all()
-    split_clusters(isols, ways, most_cells=6)
-    assert climb(ways, isols, 9).tolist() == [[2, 2, 2, 3, 3, 3, 3]]
+def test_only_a_large_isolation_is_outlined_again_with_the_longer_jump():
+    valleys = np.zeros((8, 9), np.bool_)
+    valleys[:3, 4] = True
+    isols = follow_crowns(valleys, 1)
+    np.testing.assert_array_equal(split_clusters(isols, valleys, most_cells=72, jump=5), isols)
+    parts = split_clusters(isols, valleys, most_cells=60, jump=5)
+    assert (parts == [2, 2, 2, 2, 0, 3, 3, 3, 3]).all()
 
 
 def test_fragments_rejoin_their_brighter_neighbour():
@@ -110,14 +110,10 @@ def test_fragments_rejoin_their_brighter_neighbour():
     assert labels.tolist() == [[1, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 0, 3]]
 
 
-@pytest.mark.parametrize(
-    ("regroup", "depth", "count"), [(False, 0.01, 1), (True, 0.01, 2), (True, 0.3, 1)]
-)
-def test_regrouping_parts_summits_only_across_a_deep_dip(regroup, depth, count):
+def test_regrouping_does_not_part_summits_that_no_valley_runs_between():
     pair = domes(5, 0.25)[:20, :40]  # The dip is 0.4, and too bright to be followed.
-    limits = {"lower_threshold": 0.05, "upper_threshold": 0.05, "valley_depth": depth}
-    fixed = {"crown_diameter_m": 3, "smoothing_m": 0, "regroup": regroup}
-    assert len(crowns_of(scene_of(pair, 0.25), **limits, **fixed)) == count
+    limits = {"lower_threshold": 0.05, "upper_threshold": 0.05, "valley_depth": 0.01}
+    assert len(crowns_of(scene_of(pair, 0.25), **limits, crown_diameter_m=3, smoothing_m=0)) == 1
 
 
 def test_a_region_with_no_valleys_is_cut_back_to_a_disc():
@@ -143,7 +139,7 @@ def test_fine_pixels_are_read_at_a_size_that_suits_the_crowns(settings, pixel_m,
 
 def test_thresholds_follow_view_angle():
     level = domes(5, 0.5, 80)
-    tilted = scene_of(level + np.linspace(0, 0.8, 160)[:, None], 0.5)
+    tilted = scene_of(level + np.linspace(0, 1.6, 160)[:, None], 0.5)
     expected = crowns_of(scene_of(level, 0.5)).labels.values > 0
     fixed = crowns_of(tilted).labels.values > 0
     following = crowns_of(tilted, view_angle=ViewAngle(azimuth_deg=90)).labels.values > 0

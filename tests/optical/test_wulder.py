@@ -46,7 +46,11 @@ def test_an_even_window_is_refused():
 )
 def test_a_window_reaches_to_the_slope_break(fall_px, spike_px, is_top):
     pyramid = np.maximum(fall_px - RINGS, 0)
-    assert (CENTRE in tops_in(with_spike(pyramid, spike_px), "slope-breaks")) == is_top
+    assert (
+        CENTRE in tops_in(with_spike(pyramid, spike_px), "slope-breaks", window_scale=1)
+    ) == is_top
+    twice_as_far = with_spike(np.maximum(2 * fall_px - RINGS, 0) / 2, spike_px)
+    assert (CENTRE in tops_in(twice_as_far, "slope-breaks")) == is_top
 
 
 @pytest.mark.parametrize(
