@@ -23,7 +23,7 @@ from canopy.core.grid import Bounds
 from canopy.files import limits
 from canopy.files.locations import Address, as_path, open_binary, size_of, without_secrets
 from canopy.files.text import parse_nested, read_json, read_text
-from canopy.io.points.las import open_las, read_at, truncated
+from canopy.io.points.las import damaged, open_las, read_at, truncated
 from canopy.io.points.point_source import (
     BATCH_POINTS,
     PointBatch,
@@ -183,12 +183,15 @@ def _check_ept_nodes(stages: list[Stage]) -> None:
 
 def _ept_nodes(path: Path, ranges: list[float]) -> Iterator[Path]:
     """`ranges` are PDAL's bounds: the least and greatest x, then y. None at all is everywhere."""
-    cube = read_json(path)["bounds"]
+    try:
+        west, south, _, east, _, _ = map(float, read_json(path)["bounds"])
+    except (ValueError, KeyError, TypeError):
+        raise damaged(path, "it does not state the bounds of its octree") from None
     for node in path.parent.glob("ept-data/*.laz"):
         if key := re.fullmatch(r"(\d\d?)-(\d+)-(\d+)-\d+", node.stem):
             depth, *place = map(int, key.groups())
-            side = (cube[3] - cube[0]) / 2**depth
-            axes = zip(cube, place, ranges[::2], ranges[1::2], strict=False)
+            side = (east - west) / 2**depth
+            axes = zip((west, south), place, ranges[::2], ranges[1::2], strict=False)
             if all(low - side <= start + at * side <= high for start, at, low, high in axes):
                 yield node
 

@@ -153,6 +153,13 @@ def test_a_damaged_ept_node_is_refused_where_it_is_needed(pdal, tmp_path, more):
     assert len(read(part)[0]) == np.sum(stand()[:, 0] >= 500_030)
 
 
+@pytest.mark.parametrize("text", ['{"bounds": [1, 2', "{}", "[]"])
+def test_a_damaged_ept_record_is_refused(pdal, tmp_path, text):
+    save_ept(tmp_path).write_text(text)
+    with pytest.raises(InputError, match=r"ept\.json (is damaged|could not be read)"):
+        read(tmp_path / "ept.json")
+
+
 def in_feet(path, keys=None):
     las = las_of(stand() / (1, 1, US_FOOT_M), "1.2", 1)
     return str(saved(with_keys(las, {1024: 1, 3072: 26910} | (keys or {4099: 9003})), path))
