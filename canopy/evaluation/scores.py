@@ -8,6 +8,7 @@ import numpy as np
 import shapely
 
 from canopy.core.options import Options, option
+from canopy.core.overlaps import categorise, find_overlaps
 from canopy.core.tree_set import TreeSet, square_blocks
 from canopy.evaluation import matching
 from canopy.evaluation.matching import (
@@ -212,11 +213,11 @@ class _Scorer:
             return dict.fromkeys(("mean_iou", "outlines", "aati", "leckie"))
         counts = len(self.reference), len(self.predicted)
         paired = best_pairs(box_overlaps(self.reference.boxes, self.predicted.boxes))
-        overlaps = matching.find_overlaps(self.reference.shapes, self.predicted.shapes)
+        overlaps = find_overlaps(self.reference.shapes, self.predicted.shapes)
         outline_hits = matching.match_outlines(overlaps, self.rules.min_iou)
         isolated = matching.isolated_trees(overlaps, self.rules.min_overlap)
         self._interval("aati", 100 * self._draws(isolated), self.references)
-        of_reference, of_predicted = matching.categorise(overlaps, *counts)
+        of_reference, of_predicted = categorise(overlaps, *counts)
         outlines = _rates(Tally(len(outline_hits.value), *counts))
         return {
             "mean_iou": float(paired.value.sum()) / counts[0],

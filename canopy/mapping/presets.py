@@ -112,7 +112,9 @@ def _on_images(pixel_m: float, crowns: Table, **own: Table) -> Table:
     shared = {"pixel_m": pixel_m, "crowns": crowns}
     methods = dict.fromkeys(("lmsr", "lws", "lsf", "pdm"), shared)
     methods |= dict.fromkeys(("fixed", "getis"), shared | {"window_px": 7})
-    methods |= dict.fromkeys(("semivariance", "slope-breaks"), shared | {"pixel_m": 2 * pixel_m})
+    methods |= dict.fromkeys(
+        ("semivariance", "slope-breaks"), shared | {"pixel_m": round(2.4 * pixel_m, 2)}
+    )
     methods["smoothed"] = shared | {"sigma_m": round(1.5 * pixel_m, 2)}
     return methods | {name: methods.get(name, {}) | table for name, table in own.items()}
 
@@ -128,7 +130,6 @@ PUBLISHED: dict[str, Table] = {
     | _on_images(
         0.8,
         {"min_area_m2": 6.0, "trim_fraction": 0.0},
-        pdm={"merge_percent": 4.0},
         # Oaks can be as dark as their shade, so the mask alone bounds them.
         valley={"crown_diameter_m": 7.5, "lower_threshold": 0.0},
         dalponte={"sigma_m": 1.25, "window_m": 5.0, "min_height_m": 2.5},
@@ -156,6 +157,7 @@ PUBLISHED: dict[str, Table] = {
     | _on_images(
         0.5,
         {"min_area_m2": 5.0, "trim_fraction": 0.6},
+        pdm={"pixel_m": 0.4},
         valley={"crown_diameter_m": 5.5},
         dalponte={"sigma_m": 0.25},
         silva={"sigma_m": 0.25, "diameter_ratio": 0.4},

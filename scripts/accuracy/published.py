@@ -18,8 +18,9 @@ from geopandas import GeoDataFrame
 import canopy
 from canopy.core.errors import collecting_warnings
 from canopy.core.method import Scene
+from canopy.core.overlaps import find_overlaps
 from canopy.detector.tree_cover import TreeCover
-from canopy.evaluation.matching import find_overlaps, isolated_trees
+from canopy.evaluation.matching import isolated_trees
 from canopy.mapping.in_memory import crown_table, samples_of, scene_of
 from canopy.mapping.presets import PRESETS, method_class
 from canopy.mapping.settings import load_settings

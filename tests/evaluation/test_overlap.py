@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import shapely
 
-from canopy.evaluation.matching import CATEGORIES, GOOD, categorise, find_overlaps, isolated_trees
+from canopy.core.overlaps import categorise, find_overlaps, match_columns
+from canopy.evaluation.matching import CATEGORIES, GOOD, isolated_trees
 
 DRAWINGS = {
     1: ("reference", "AAAAAAAAAA..........",
@@ -125,3 +126,13 @@ def test_aati_needs_each_crown_to_cover_the_other():
     )
     assert isolated_trees(overlaps, 0.7).tolist() == [0]
     assert isolated_trees(overlaps, 0.55).tolist() == [0, 1, 2]
+
+
+def test_each_outline_names_the_crown_that_it_overlaps_most():
+    crowns = shapely.box([0, 4, 20], 0, [4, 10, 24], 4)
+    outlines = shapely.box([3, 30, 20], 0, [9, 34, 23], 4)
+    beside = shapely.box([23], 0, [24], 4)
+    columns = match_columns(outlines, beside, crowns, np.array([7, 8, 9]))
+    assert columns["matched_tree_id"].tolist() == [8, None, 9]
+    assert columns["match_iou"].tolist() == pytest.approx([5 / 7, 0, 0.75], abs=1e-4)
+    assert columns["overlap_category"].tolist() == [15, 18, 5]
