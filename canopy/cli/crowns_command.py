@@ -43,6 +43,7 @@ def crowns(
         Path | None, _file("Polygons of trees and other cover, to train the image's tree mask.")
     ] = None,
     treetops: Annotated[Path | None, _file("Points to grow one crown each from.")] = None,
+    outlines: Annotated[Path | None, _file("Crowns to measure, in place of finding any.")] = None,
     mask: Annotated[Path | None, _file("Polygons or a raster of where trees may be.")] = None,
     exclude: Annotated[Path | None, _file("Polygons or a raster of where no tree is.")] = None,
     area: flags.Area = None,
@@ -100,10 +101,11 @@ def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
     from canopy.lidar.noise_filter import describe_left_out  # Too slow for --help.
 
     chosen = result.run["chosen"]
-    print(
-        f"{len(result):,} {'tree' if len(result) == 1 else 'trees'} by the method "
-        f"'{chosen['method']['name']}' on {chosen['resolution_m']:.3g} m cells."
-    )
+    name, count = chosen["method"]["name"], len(result) - result.run.get("no_tree_count", 0)
+    source = "in the given outlines," if name == "outlines" else f"by the method '{name}'"
+    print(f"{count:,} tree{'s' * (count != 1)} {source} on {chosen['resolution_m']:.3g} m cells.")
+    if count < len(result):
+        print(f"{len(result) - count:,} more rows have no tree under them, and have no_tree set.")
     if (working_m := chosen.get("working_cell_m", 0)) > 1.001 * chosen["resolution_m"]:
         print(f"It searched blocks of {working_m:.3g} m, which --set method.pixel_m changes.")
     if "mask" in chosen:

@@ -1,5 +1,6 @@
 """Trees as cells on a grid, and as rows of a table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,6 +9,8 @@ import shapely
 
 from canopy.core.grid import CrsAndUnits
 from canopy.core.raster import Raster
+
+MOST_TREES = 2**32 - 1  # that crowns.tif can number
 
 
 class Treetops(NamedTuple):
@@ -58,6 +61,24 @@ class TreeTable:
 
     def __len__(self) -> int:
         return len(self.outlines)
+
+    def select(self, keep: np.ndarray | slice) -> "TreeTable":
+        columns = {name: column[keep] for name, column in self.columns.items()}
+        return TreeTable(columns, self.outlines[keep], self.frame)
+
+
+def stacked(tables: Sequence[TreeTable]) -> TreeTable:
+    """With the columns of the first. Where another lacks one, it has NaN, 0, false or no text."""
+
+    def column(table: TreeTable, name: str, like: np.ndarray) -> np.ndarray:
+        blank = np.nan if like.dtype.kind == "f" else like.dtype.type()
+        return table.columns.get(name, np.full(len(table), blank))
+
+    columns = {
+        name: np.concatenate([column(table, name, like) for table in tables])
+        for name, like in tables[0].columns.items()
+    }
+    return TreeTable(columns, np.concatenate([t.outlines for t in tables]), tables[0].frame)
 
 
 def as_points(table: TreeTable) -> TreeTable:

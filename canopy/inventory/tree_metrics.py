@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 
 from canopy.core.grid import Bounds, Grid
-from canopy.core.trees import TreeTable
+from canopy.core.trees import TreeTable, stacked
 from canopy.inventory.ownership import EXTENT_REACH_M, REACH_M, NumberedTrees
 from canopy.inventory.return_store import in_few_threads, split
 from canopy.kernels.runtime import kernel
@@ -57,7 +57,8 @@ def measured_layers(
         layers["understorey"] = _hidden_table(trees, tile, crowns, hidden, areas_m2)
     for layer, table in layers.items() if metrics else ():
         rows = slice(len(crowns)) if layer == "crowns" else slice(len(crowns), None)
-        stems = stem_metrics(table.columns["height_m"], table.columns["crown_diameter_m"])
+        height_m = np.where(table.columns.get("no_tree", False), np.nan, table.columns["height_m"])
+        stems = stem_metrics(height_m, table.columns["crown_diameter_m"])
         columns = table.columns | stems | {name: values[rows] for name, values in found.items()}
         layers[layer] = replace(table, columns=columns)
     return layers
@@ -155,10 +156,6 @@ def _hidden_table(
     owners = owners[np.argsort(owners[:, 4])]
     overhead_m = np.append(owners[:, 2], 0)[_rows_of(overhead, owners[:, 4])]
     columns = {
-        name: np.full(len(x), np.nan if like.dtype.kind == "f" else like.dtype.type())
-        for name, like in crowns.columns.items()
-    }
-    columns |= {
         "tree_id": ids.astype(np.int64),
         "x": x / frame.metres_per_unit,
         "y": y / frame.metres_per_unit,
@@ -167,10 +164,12 @@ def _hidden_table(
         "crown_area_m2": areas_m2,
         "crown_diameter_m": 2 * radii_m,
         "on_edge": np.isnan(rims_m).any(axis=1),
-        "score": score,
-        "under_tree_id": np.where(overhead_m > height_m, overhead, 0),
     }
-    return TreeTable(columns, np.full(len(x), b"", object), frame)
+    table = stacked(
+        [crowns.select(slice(0)), TreeTable(columns, np.full(len(x), b"", object), frame)]
+    )
+    own = {"score": score, "under_tree_id": np.where(overhead_m > height_m, overhead, 0)}
+    return replace(table, columns=table.columns | own)
 
 
 def _rows_of(labels: np.ndarray, ids: np.ndarray) -> np.ndarray:

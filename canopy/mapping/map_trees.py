@@ -1,6 +1,7 @@
 """The driver for surveys: it runs the steps on tiles, in stages that each leave checkpoints."""
 
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -40,6 +41,7 @@ from canopy.mapping.stages.stitch_crowns import (
     CROWN_HEIGHT,
     UNWANTED,
     Claims,
+    Trees,
     assign_canopy,
     save_table,
     stitch,
@@ -99,6 +101,7 @@ def map_trees(
     fast: bool = False,
     as_published: bool = False,
     treetops: "Table | None" = None,
+    outlines: "Table | None" = None,
     mask: "Table | AnyRaster | None" = None,
     exclude: "Table | AnyRaster | None" = None,
     area: "Table | AnyRaster | None" = None,
@@ -177,6 +180,8 @@ def map_trees(
         Use smaller networks, which take less time but are less accurate and less robust.
     treetops
         Points to grow one crown each from.
+    outlines
+        Polygons to measure as crowns, in place of finding any. Their columns are kept.
     mask
         Where trees may be: polygons or a raster, as a file or an object.
     exclude
@@ -249,6 +254,7 @@ def map_trees(
             fast=fast,
             as_published=as_published,
             treetops=as_file("treetops", treetops),
+            outlines=as_file("outlines", outlines),
             mask=as_file("mask", mask),
             exclude=as_file("exclude", exclude),
             area=as_file("area", area),
@@ -332,23 +338,33 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
     """Write every output into `run.results`. Returns what was found and chosen, for the record."""
     rectangles, flag = job.guidance.rectangles, "--area" if job.guidance.area else "--bounds"
     part = Part(rectangles, flag) if rectangles else None
+    request, given, additions = job.request, None, None
+    if request.outlines is not None:  # These import pandas, which is slow.
+        from canopy.mapping.outlines import read_outlines
+        from canopy.mapping.stages.measure_outlines import measure_outlines
+
+        given = read_outlines(
+            Path(request.outlines), job.sources.place, *(request.refresh or ())[:2]
+        )
     survey = prepare_survey(run, job, part)
     if not survey.gaps:  # A file that is repaired will be merged with the others again.
         run.release(READING, "reread")
     scenes, extent = survey.scenes, _output_extent(survey)
-    with run.stage("crowns"):
-        steps = _fitted_delineations(job.settings, survey, run.results)
-        methods = {layer: step.method for layer, step in steps.items()}
-        extras = job.request.write_steps, job.request.needs_whole_trees
-        claims = claim_crowns(run, survey, steps, *extras)
-    with run.stage("stitch"):
-        trees = stitch(run, scenes, claims, methods)
+    if given is None:
+        trees, chosen = _found_trees(job, run, survey)
+    else:
+        with run.stage("crowns"):
+            trees, additions = measure_outlines(run, job, survey, *given)
+        chosen = {"method": {"name": "outlines"}, "halo_m": 0.0}
     if job.request.needs_whole_trees:
         with run.stage("assign"):
             trees = assign_canopy(run, scenes, trees)
-    layers = [*methods, *["understorey"] * job.request.understorey]
-    chosen = survey.chosen | {"method": describe_method(methods["crowns"])}
-    if steps_in("measure", job.settings, job.request.switches):
+    layers = [
+        "crowns",
+        *["valley_crowns"] * ("valley" in chosen),
+        *["understorey"] * request.understorey,
+    ]
+    if steps_in("measure", job.settings, job.request.flags):
         from canopy.mapping.stages.take_inventory import take_inventory
 
         trees, more = take_inventory(job, run, part, survey, trees)
@@ -359,31 +375,46 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
             owners = trees.among(scenes).owners
             write_tree_points(run, files, scenes.heights, owners, scenes.min_height_m)
     with run.stage("write"):
-        results = Results(extent, scenes, trees, layers, _title(job))
+        base = request.refresh.geopackage if request.refresh else None
+        results = Results(extent, scenes, trees, layers, _title(job), survey.files, additions, base)
         counts = write_results(run, results, job.request.tiled, job.request.export_formats)
-    halo_m = scenes.halo_m(steps.values())
-    _warn_of_surprises(job, survey, halo_m, counts["crowns"])
-    chosen["working_cell_m"] = methods["crowns"].working_cell_m(extent.cell_m)
-    if mask := methods["crowns"].published and mask_name(methods["crowns"], survey.samples[0]):
-        chosen["mask"] = mask
-    if is_users_own(methods["crowns"]):
-        chosen["method_class"] = class_name(methods["crowns"])
-    if job.request.write_steps:
-        chosen["steps"] = list(saved_steps(claims.tile_store))
-    if "valley_crowns" in methods:
-        chosen["valley"] = methods["valley_crowns"].to_mapping()
-        chosen["valley_mask"] = mask_name(methods["valley_crowns"], survey.samples[0])
+    _warn_of_surprises(job, survey, chosen["halo_m"], counts)
     land = survey.footprint.overlap(Footprint(rectangles or (extent.bounds,), extent.frame))
     mapped = joined(land.patches)
     return {
         "tree_count": counts["crowns"],
         **({"understorey_count": counts["understorey"]} if job.request.understorey else {}),
+        **({"no_tree_count": counts["no_tree"]} if counts["no_tree"] else {}),
         "bounds": [edge / extent.frame.metres_per_unit for edge in extent.bounds],
         "mapped": [[edge / extent.frame.metres_per_unit for edge in box] for box in mapped],
         "gaps": [{"file": str(path.resolve()), "fault": why} for path, why in survey.gaps.items()],
-        "chosen": chosen | {"tiles": len(survey.tiles), "halo_m": halo_m},
+        "chosen": survey.chosen | chosen | {"tiles": len(survey.tiles)},
         "counts": dict(survey.counts),
     }
+
+
+def _found_trees(job: Job, run: Run, survey: Survey) -> tuple[Trees, dict[str, Any]]:
+    """Also returns what `run.json` records of the methods."""
+    with run.stage("crowns"):
+        steps = _fitted_delineations(job.settings, survey, run.results)
+        methods = {layer: step.method for layer, step in steps.items()}
+        extras = job.request.write_steps, job.request.needs_whole_trees
+        claims = claim_crowns(run, survey, steps, *extras)
+    with run.stage("stitch"):
+        trees = stitch(run, survey.scenes, claims, methods)
+    main, scenes = methods["crowns"], survey.scenes
+    chosen: dict[str, Any] = {"method": describe_method(main)}
+    chosen["working_cell_m"] = main.working_cell_m(scenes.extent.cell_m)
+    if mask := main.published and mask_name(main, survey.samples[0]):
+        chosen["mask"] = mask
+    if is_users_own(main):
+        chosen["method_class"] = class_name(main)
+    if job.request.write_steps:
+        chosen["steps"] = list(saved_steps(claims.tile_store))
+    if "valley_crowns" in methods:
+        chosen["valley"] = methods["valley_crowns"].to_mapping()
+        chosen["valley_mask"] = mask_name(methods["valley_crowns"], survey.samples[0])
+    return trees, chosen | {"halo_m": scenes.halo_m(steps.values())}
 
 
 def claim_crowns(
@@ -447,7 +478,8 @@ def _claim_tile(
         store.add_array(f"{layer}/tops", np.array(crowns.tops, np.int64))
         store.notes[f"{layer}/own_columns"] = list(crowns.columns)
         store.notes[f"{layer}/is_smooth"] = crowns.is_smooth
-        save_table(store, layer, measure(crowns, scene, dem, method.needs))
+        seen = scene if layer == "crowns" else scene._without_treetops()
+        save_table(store, layer, measure(crowns, seen, dem, method.needs))
 
 
 def _owned(crowns: Crowns, tile: Grid, scenes: Scenes, wanted: bool = True) -> Crowns:
@@ -518,7 +550,13 @@ def _title(job: Job) -> str:
     return f"{first.name} and {len(others)} more" if others else first.name
 
 
-def _warn_of_surprises(job: Job, survey: Survey, halo_m: float, count: int) -> None:
+def _warn_of_surprises(job: Job, survey: Survey, halo_m: float, counts: Counter[str]) -> None:
+    count = counts["crowns"]
+    if bare := counts["no_tree"]:
+        warn(
+            f"{bare:,} of the {count:,} given trees have nothing under them that reaches "
+            "--min-height. They stay, with no_tree set, and totals leave them out."
+        )
     given, heights = job.guidance.treetops_xy, survey.scenes.heights
     if given is not None and count < len(given):
         warn(

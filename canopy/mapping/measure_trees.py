@@ -3,14 +3,10 @@
 import numpy as np
 
 from canopy.core.method import Needs, Scene
-from canopy.core.raster import Image, Raster
+from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.kernels.outlines import trace_outlines
 from canopy.kernels.regions import zonal_max, zonal_mean
-
-
-def measure(crowns: Crowns, scene: Scene, dem: Raster | None, needs: Needs) -> TreeTable:
-    return measure_trees(crowns, scene.chm, dem, scene.image, surveyed(scene, needs))
 
 
 def surveyed(scene: Scene, needs: Needs) -> np.ndarray:
@@ -23,23 +19,24 @@ def surveyed(scene: Scene, needs: Needs) -> np.ndarray:
     return cells
 
 
-def measure_trees(
+def measure(
     crowns: Crowns,
-    chm: Raster | None,
+    scene: Scene,
     dem: Raster | None,
-    image: Image | None,
-    surveyed: np.ndarray,
+    needs: Needs,
+    drawn: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> TreeTable:
-    """Outline and measure each crown. Every layer is on the crowns' grid.
+    """Measure each crown, and outline it unless its WKB and area are given as `drawn`.
 
     The height is the crown's highest CHM cell, and the diameter that of a circle of its area.
     """
+    chm, image = scene.chm, scene.image
     labels, grid, count = crowns.labels.values, crowns.labels.grid, len(crowns)
     x, y = grid.centres(*crowns.tops)
     unknown = np.full(count, np.nan)
     heights_m = unknown if chm is None else zonal_max(labels, chm.values, count)
     ground_m = unknown if dem is None else dem.values[crowns.tops]
-    outlines, areas_m2 = outline_crowns(crowns)
+    outlines, areas_m2 = drawn or outline_crowns(crowns)
     columns = {
         "x": x / grid.frame.metres_per_unit,
         "y": y / grid.frame.metres_per_unit,
@@ -47,8 +44,10 @@ def measure_trees(
         "ground_elevation": ground_m.astype(np.float64) / grid.frame.metres_per_z_unit,
         "crown_area_m2": areas_m2,
         "crown_diameter_m": 2 * np.sqrt(areas_m2 / np.pi),
-        "on_edge": _touches_edge(labels, count, surveyed),
+        "on_edge": _touches_edge(labels, count, surveyed(scene, needs)),
     }
+    if drawn or scene.treetops is not None:  # The user said that a tree is here.
+        columns["no_tree"] = heights_m < scene.min_height_m
     if image is not None:
         for name, band in zip(image.names, image.values, strict=True):
             columns[f"mean_{name}"] = zonal_mean(labels, band, count)

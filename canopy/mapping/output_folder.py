@@ -37,7 +37,7 @@ FOLDER = ".inputs"
 _SAVED_NAME = re.compile(r"\w+_[0-9a-f]{20}\.(tif|parquet|csv)")
 _RASTERS = ("chm", "dsm", "dem", "image")
 _MASKS = ("mask", "exclude", "area")
-_TABLES = ("treetops", "training", "crown_sizes")
+_TABLES = ("treetops", "outlines", "training", "crown_sizes")
 
 _ALWAYS = (RUN_RECORD, "trees.gpkg", "dem.tif", "chm.tif", "crowns.tif", "quicklook.png")
 _TILED = tuple(name + end for name in ("dem", "chm", "crowns") for end in (".vrt", "_tiles"))
@@ -186,15 +186,21 @@ def _is_table(value: object) -> bool:
 
 def _write_table(name: str, table: Any, stem: Path) -> Path:
     from geopandas import GeoDataFrame, GeoSeries
+    from pandas.api.types import infer_dtype
 
     if isinstance(table, shapely.Geometry | GeoSeries):
         table = GeoDataFrame(geometry=GeoSeries(table))
     if name == "crown_sizes" or getattr(table, "active_geometry_name", None) is None:
         table.to_csv(path := stem.with_suffix(".csv"), index=False)
         return path
-    # Only training areas have a column that is read, and Parquet cannot hold every other.
-    others = table.drop(columns=table.active_geometry_name) if name == "training" else table[[]]
-    columns = others.astype("string").rename(columns=str).reset_index(drop=True)
+    # Parquet cannot hold every column of objects, and those of masks are not read.
+    has_columns = name in ("training", "outlines")
+    others = table.drop(columns=table.active_geometry_name) if has_columns else table[[]]
+    others = others.reset_index(drop=others.index.name != "tree_id" or "tree_id" in others)
+    mixed = [
+        key for key, each in others.items() if infer_dtype(each).startswith(("mixed", "unknown"))
+    ]
+    columns = others.astype(dict.fromkeys(mixed, "string")).rename(columns=str)
     shapes = GeoDataFrame(columns, geometry=table.geometry.to_numpy(), crs=table.crs)
     shapes.to_parquet(path := stem.with_suffix(".parquet"), index=False)
     return path

@@ -9,7 +9,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +30,8 @@ Paths = PathLike | Iterable[PathLike]
 
 _FORMATS = {"gpkg": "gpkg", "parquet": "parquet", "shp": "shp", "geojson": "geojson", "csv": "csv"}
 _FORMATS |= {"geopackage": "gpkg", "geoparquet": "parquet", "shapefile": "shp"}
+_FOR_FINDING = ("treetops", "method", "model", "fast", "training", "crown_sizes")
+_FOR_FINDING += ("as_published", "write_steps")
 
 
 def source() -> Any:
@@ -57,6 +59,16 @@ def choice() -> Any:
     return field(default=None, metadata={"role": "choice"})
 
 
+class Refresh(NamedTuple):
+    """The `outlines` are a result's own. No ID up to `last_id` is free, and the `stale` columns
+    cannot be measured again. New layers go into a copy of any `geopackage`.
+    """
+
+    last_id: int
+    stale: tuple[str, ...]
+    geopackage: Path | None
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Request:
     """The arguments of `map_trees`, as they were given. Nothing is opened yet."""
@@ -71,6 +83,7 @@ class Request:
     exclude: PathLike | None = file()
     area: PathLike | None = file()
     treetops: PathLike | None = file()
+    outlines: PathLike | None = file()
     config: PathLike | None = file()
     crown_sizes: PathLike | None = file()
     training: PathLike | None = file()
@@ -107,6 +120,7 @@ class Request:
     overwrite: bool = False
     skip_bad: bool = False
     progress: Progress | None = None
+    refresh: Refresh | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.method, Method):
@@ -143,6 +157,11 @@ class Request:
     def switches(self) -> dict[str, bool]:
         """Only those that are on, so that a run from before a switch existed still resumes."""
         return {name: True for name, is_on in self._given("switch").items() if is_on}
+
+    @property
+    def flags(self) -> set[str]:
+        """The names of the switches that are on, and of the further files that are given."""
+        return {*self.switches, *self.files}
 
     @property
     def choices(self) -> dict[str, str]:
@@ -207,6 +226,12 @@ class Request:
                 raise InputError(f"--{flag} needs a point cloud. Give one, or leave the flag out.")
         if self.metrics and not self.has["has_heights"]:
             raise InputError("--metrics needs heights. Give a point cloud or --chm too.")
+        for name in _FOR_FINDING if self.outlines is not None else ():
+            if getattr(self, name) not in (None, False, "auto"):
+                raise InputError(
+                    f"--{name.replace('_', '-')} is for finding crowns, and --outlines gives them. "
+                    "Leave one of the two out."
+                )
 
     def require_terrain_fits(self) -> None:
         if self.dsm is not None and self.dem is None:

@@ -35,13 +35,14 @@ Stage = Literal["heights", "scene", "crowns", "understorey", "measure"]
 
 
 def steps_of(settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
-    """`flags` names the request's switches that are on."""
+    """`flags` are those of the request."""
+    finds_crowns = "outlines" not in flags
     metrics, understorey = "metrics" in flags, "understorey" in flags
     steps = [
         HeightModelling(settings.survey.lidar, settings.survey.resolution_m),
         Alignment(settings.survey.align),
-        TreeCoverMapping(settings),
-        Delineation(settings.method, settings.survey.correct_slope),
+        TreeCoverMapping(settings) if finds_crowns else None,
+        Delineation(settings.method, settings.survey.correct_slope) if finds_crowns else None,
         UnderstoreyDetection() if understorey else None,
         TreeMeasurement(metrics) if metrics or understorey else None,
     ]

@@ -159,6 +159,22 @@ _OF_METHODS = (
         "With `--treetops`: the row of the tree's point in your table, from 1",
     ),
     Column(
+        "no_tree",
+        bool,
+        "",
+        "No tree",
+        "With `--treetops` or `--outlines`: nothing in the crown reaches `--min-height`, or it "
+        "lies outside the data. Totals leave it out",
+    ),
+    Column(
+        "source_file",
+        str,
+        "",
+        "Source file",
+        "With several files of heights, or else of imagery: the name of the one under the treetop",
+        "source",
+    ),
+    Column(
         "under_tree_id",
         int,
         "",
@@ -225,3 +241,11 @@ _SPECIES = (
     ),
 )
 COLUMNS = {column.name: column for column in (*_ALWAYS, *_OF_METHODS, *_METRICS, *_SPECIES)}
+
+
+METRIC_COLUMNS = tuple(column.name for column in _METRICS)
+
+
+def area_differs(stated_m2: Any, drawn_m2: Any, share: float) -> Any:
+    """Also true where none is stated."""
+    return ~(abs(stated_m2 - drawn_m2) <= share * drawn_m2)

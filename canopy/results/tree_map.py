@@ -203,7 +203,9 @@ class TreeMap:
         if name == "valley_crowns" and not self.run["inputs"]["image"]:
             raise InputError(f"{self.folder} has no valley crowns. Map it with an image.")
         if name == "valley_crowns" and "valley" not in self.run["chosen"]:
-            raise InputError(f"{self.folder} has no valley crowns. Map it without --as-published.")
+            raise InputError(
+                f"{self.folder} has no valley crowns. Map it without --as-published or --outlines."
+            )
         if name == "understorey" and "understorey_count" not in self.run:
             raise InputError(f"{self.folder} has no understorey. Map it with --understorey.")
         layer = result_layer(self.folder, name)

@@ -32,7 +32,10 @@ def write_quarters(folder, cloud, overlap_m=0.0):
 
 def crowns_of(folder, layer="crowns"):
     crowns = geopandas.read_file(folder / "trees.gpkg", layer=layer)
-    return crowns.sort_values("tree_id", ignore_index=True)
+    # A survey gives the same trees however it is cut into files.
+    return crowns.drop(columns="source_file", errors="ignore").sort_values(
+        "tree_id", ignore_index=True
+    )
 
 
 def raster_of(folder, name):

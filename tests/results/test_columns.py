@@ -24,7 +24,7 @@ def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savan
     given = canopy.map_trees(
         chm=full.folder / "chm.tif", treetops=full.treetops, method="silva", out=tmp_path / "given"
     )
-    written = {"species", "species_probability"}
+    written = {"source_file", "species", "species_probability"}
     for layer in (given.crowns, *map(full.read, LAYERS)):
         for name in layer.columns.drop("geometry"):
             if name not in ("mean_nir", "mean_red", "mean_green"):

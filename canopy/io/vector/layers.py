@@ -1,9 +1,10 @@
 """Writing layers through pyogrio, with default QGIS styles, and checks that its calls need."""
 
 import glob
+import sqlite3
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -95,6 +96,19 @@ def _stated_bytes(part: Path) -> int:
     fields = (header[4:8], header[8:10], header[10:12])
     rows, start, width = (int.from_bytes(field, "little") for field in fields)
     return max(32, start + rows * width)
+
+
+def copy_geopackage(source: Path, target: Path) -> None:
+    """Through SQLite, since a GIS that has the file open keeps the latest edits in a side file."""
+    try:
+        with (
+            closing(sqlite3.connect(f"{source.absolute().as_uri()}?mode=ro", uri=True)) as old,
+            closing(sqlite3.connect(target)) as new,
+        ):
+            old.backup(new)
+            new.execute("PRAGMA journal_mode = DELETE")
+    except sqlite3.Error as error:
+        raise OSError(f"{source} could not be copied ({error})") from error
 
 
 def add_styles(path: PathLike) -> None:
@@ -222,8 +236,10 @@ def _require_whole(path: Path, layer: str, rows: int) -> None:
         raise OSError(f"{path.name} could not be given its spatial index. Is the disk full?")
 
 
-def arrow_column(values: np.ndarray) -> pa.Array:
-    """Booleans, 64-bit numbers or text. None and NaN are blanks."""
+def arrow_column(values: np.ndarray | pa.ChunkedArray) -> pa.Array:
+    """Booleans, 64-bit numbers or text. None and NaN are blanks. Arrow's own keep their type."""
+    if isinstance(values, pa.ChunkedArray):
+        return values.combine_chunks()
     kind = {"b": pa.bool_(), "i": pa.int64(), "u": pa.int64(), "f": pa.float64()}.get(
         values.dtype.kind
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from pathlib import Path
@@ -166,7 +166,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Survey:
-    """`chosen` holds what was settled automatically; `gaps` the fault of each file left out."""
+    """`chosen` holds what was settled automatically; `gaps` the fault of each file left out.
+
+    `files` gives the land of each file of heights, or else of imagery.
+    """
 
     scenes: Scenes
     footprint: Footprint
@@ -175,6 +178,7 @@ class Survey:
     chosen: dict[str, Any]
     counts: Counter[str]
     gaps: dict[Path, str]
+    files: dict[str, Bounds]
 
     @property
     def samples(self) -> list[Scene]:
@@ -191,6 +195,12 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
             points, region = files_meeting(points, around), around.bounds
         returns = clean_returns(run, points, options, region, job.request.skip_bad)
         gaps |= returns.gaps
+        files = {
+            file.path: file.claimed_bounds
+            for file in sources.points.sources
+            if file.path not in gaps
+        }
+        files |= {p: Bounds(*t.least[:2], *t.greatest[:2]) for p, t in returns.tallies.items()}
         footprint = _footprint_used(returns.footprint, part, sources, gaps)
         _compare_overlaps(run, job, footprint)
         with run.stage("heights"):
@@ -199,6 +209,8 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     else:
         mosaic = sources.chms or sources.images
         assert mosaic is not None
+        paths = (file.path for file in mosaic.files)
+        files = dict(zip(paths, mosaic.footprints(sources.frame), strict=True))
         footprint = _footprint_used(_footprint_of(mosaic, sources), part, sources, gaps)
         native_m = mosaic.pixel_m if sources.chms else settings.method.cell_m(mosaic.pixel_m)
         cell_m = options.resolution_m or native_m
@@ -234,7 +246,7 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     with run.stage("sample"):
         windows = _where_all_layers_are(with_heights, sources).samples(cell_m)
         samples = [scenes.patch(window) for window in windows]
-        for unfitted in steps_in("scene", settings):
+        for unfitted in steps_in("scene", settings, job.request.flags):
             step = unfitted.fitted(samples)
             samples = [step.apply(sample) for sample in samples]
             scenes = replace(scenes, steps=(*scenes.steps, step))
@@ -242,7 +254,17 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
     chms = filter(None, (sample.scene.chm for sample in samples))
     tallest_m = (np.fmax.reduce(chm.values, None, initial=0) for chm in chms)
     warn_if_growth_too_low(max(tallest_m, default=0), options.min_height_m)
-    return Survey(scenes, footprint, tiles, samples, chosen, counts, gaps)
+    return Survey(scenes, footprint, tiles, samples, chosen, counts, gaps, _by_name(files))
+
+
+def _by_name(files: Mapping[Path, Bounds | None]) -> dict[str, Bounds]:
+    """By the whole path where two have one name, and without those that hold nothing."""
+    names = Counter(path.name for path in files)
+    return {
+        path.name if names[path.name] == 1 else str(path): bounds
+        for path, bounds in files.items()
+        if bounds and np.isfinite(bounds).all()
+    }
 
 
 def _compare_overlaps(run: Run, job: Job, land: Footprint) -> None:

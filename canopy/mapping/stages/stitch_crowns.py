@@ -15,7 +15,7 @@ from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.method import Method
 from canopy.core.raster import Raster
-from canopy.core.trees import Crowns, TreeTable, Treetops
+from canopy.core.trees import MOST_TREES, Crowns, TreeTable, Treetops
 from canopy.inventory.ownership import EXTENT_REACH_M, REACH_M, NumberedTrees, extend_crowns
 from canopy.inventory.return_store import ReturnStore
 from canopy.mapping.measure_trees import measure
@@ -25,7 +25,6 @@ from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell
 
 UNWANTED = "unwanted"
 CROWN_HEIGHT = "crown_height"
-_MOST_TREES = 2**32 - 1
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class Trees:
     claims: Claims
     numbers: list[Store]
     tile_store: TileStore
+    last_id: int
     assigned: TileStore | None = None
     understorey: list[Store] | None = None
     measured: list[Store] | None = None
@@ -91,22 +91,22 @@ class Trees:
 
 def stitch(run: Run, scenes: Scenes, claims: Claims, methods: dict[str, Method]) -> Trees:
     numbers = [run.store("numbers", key) for key in by_position(claims.tiles)]
-    _number_trees(claims, list(methods), numbers)
+    last_id = _number_trees(claims, list(methods), numbers)
     work = partial(_settle_tile, scenes, claims, numbers, methods)
-    return Trees(claims, numbers, claims.tasks(run, "stitch", work))
+    return Trees(claims, numbers, claims.tasks(run, "stitch", work), last_id)
 
 
-def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> None:
-    """Number from 1 in reading order of the tops, which no tiling changes."""
+def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> int:
+    """Number from 1 in reading order of the tops, which no tiling changes. Returns the last."""
     counted = dict.fromkeys(layers, 0)
     for band in tile_bands(claims.tiles):
         ids = {}
         for layer in layers:
             tops = [_lattice_tops(claims, place, layer) for place in band]
             rows, cols = np.concatenate(tops, axis=1)
-            if counted[layer] + len(rows) > _MOST_TREES:
+            if counted[layer] + len(rows) > MOST_TREES:
                 raise InputError(
-                    f"The survey has over {_MOST_TREES:,} trees, more than crowns.tif can number. "
+                    f"The survey has over {MOST_TREES:,} trees, more than crowns.tif can number. "
                     "Map it in parts with --bounds."
                 )
             ranks = np.empty(len(rows), np.uint32)
@@ -117,6 +117,7 @@ def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> No
             with numbers[place].writing() as store:
                 for layer in layers:
                     store.add_array(layer, ids[layer][position])
+    return counted["crowns"]
 
 
 def tile_bands(tiles: list[Grid]) -> Iterable[list[int]]:
@@ -160,7 +161,9 @@ def _settle_tile(
         if lost.any():
             labels.values[lost] = 0
             crowns = _claimed_crowns(claims.tile_store.stores[place], layer, labels)
-            table = measure(crowns, scenes.read(window), scenes.dem(window), method.needs)
+            scene = scenes.read(window)
+            scene = scene if layer == "crowns" else scene._without_treetops()
+            table = measure(crowns, scene, scenes.dem(window), method.needs)
             save_table(store, layer, table)
 
 

@@ -88,7 +88,7 @@ def take_inventory(
 ) -> tuple[Trees, dict[str, Any]]:
     """Also returns what `run.json` records of it."""
     scenes, points, returns, chosen = survey.scenes, job.sources.points, None, {}
-    asked = job.settings, job.request.switches
+    asked = job.settings, job.request.flags
     if points and scenes.heights and (job.request.metrics or job.request.understorey):
         with run.stage("gather"):
             around = part and part.surroundings(points.frame)
@@ -135,7 +135,7 @@ def _numbered(run: Run, trees: Trees, searched: Sequence[Store]) -> list[Store]:
     """The wanted tops of the understorey get the IDs that follow those of the crowns."""
     tiles = trees.claims.tiles
     numbered = [run.store("understorey_numbers", key) for key in by_position(tiles)]
-    last_id = max(int(store.array("crowns").max(initial=0)) for store in trees.numbers)
+    last_id = trees.last_id
     for band in tile_bands(tiles):
         parts = [searched[place].array("tops") for place in band]
         found = np.vstack(parts)

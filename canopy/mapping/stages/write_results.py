@@ -5,24 +5,29 @@ A new raster or layer is added to `Results`.
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from canopy.coordinates import unit_name
-from canopy.core.grid import Grid
+from canopy.core.errors import warn
+from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
-from canopy.core.trees import TreeTable, as_points
+from canopy.core.trees import TreeTable, as_points, stacked
 from canopy.drawing import draw_quicklook
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
-from canopy.results.folder import GEOPACKAGE
+from canopy.results.folder import GEOPACKAGE, LAYERS
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
+
+if TYPE_CHECKING:
+    from canopy.mapping.stages.measure_outlines import Additions
 
 _NO_DATA = {"uint8": 255, "float32": np.nan}
 
@@ -67,13 +72,19 @@ class RasterResult:
 
 @dataclass(frozen=True)
 class Results:
-    """Rasters are cut to `extent`. `layers` names those of trees."""
+    """Rasters are cut to `extent`. `layers` names those of trees.
+
+    `files` gives the land of each input. The layers go into a copy of any `geopackage`.
+    """
 
     extent: Grid
     scenes: Scenes
     trees: Trees
     layers: list[str]
     title: str
+    files: dict[str, Bounds]
+    additions: "Additions | None"
+    geopackage: Path | None
 
     @property
     def tiles(self) -> list[Grid]:
@@ -105,7 +116,25 @@ class Results:
     def table(self, place: int, layer: str) -> TreeTable:
         """One tile's part of a layer."""
         table = self.trees.table(place, "crowns" if layer == "treetops" else layer)
+        given = self.additions if layer in ("crowns", "treetops") else None
+        if len(self.files) > 1:
+            table = replace(table, columns=table.columns | {"source_file": self._sources(table)})
+        if given and place == len(self.trees.claims.tiles) - 1:
+            table = stacked([table, given.off_data])
+        table = given.columns.joined(table) if given else table
         return as_points(table) if layer in _POINT_LAYERS else table
+
+    def _sources(self, table: TreeTable) -> np.ndarray:
+        """The file nearest to each top. Where several hold it, their middles decide."""
+        edges = np.array([*self.files.values()]) / table.frame.metres_per_unit
+        xy = np.column_stack([table.columns["x"], table.columns["y"]])
+        tops, files = shapely.STRtree(shapely.box(*edges.T)).query_nearest(shapely.points(xy))
+        away = np.hypot(*(xy[tops] - (edges[files, :2] + edges[files, 2:]) / 2).T)
+        order = np.lexsort((files, away, tops))
+        return np.array([*self.files])[files[order][np.unique(tops[order], return_index=True)[1]]]
+
+    def no_tree_count(self, place: int) -> int:
+        return int(np.sum(self.table(place, "crowns").columns.get("no_tree", 0)))
 
     def draw(self, path: Path) -> None:
         window, title, scenes = self.extent, self.title, self.scenes
@@ -153,6 +182,13 @@ def write_results(
         counts = _list_tiles(folder, results, [stores[key].notes() for key in by_position(tiles)])
     else:
         counts = Counter(stores["geopackage"].notes()["rows"])
+    if "no_tree" in (measured := results.trees.table(0, "crowns").columns):
+        counts["no_tree"] = sum(map(results.no_tree_count, range(len(tiles))))
+    if results.additions:
+        names = results.additions.columns.names_beside(measured)
+        for old, new in names.items():
+            if old != new:
+                warn(f"Canopy has its own column {old.lower()}, so the outlines' is kept as {new}.")
     exported = {suffix: suffix for suffix in formats if suffix != "gpkg"}
     run.tasks("export", partial(_export, folder), exported, None, holds_gil=True)
     return counts
@@ -164,14 +200,17 @@ def _do(results: Results, task: Task, store: StoreWriter) -> None:
 
 def _write_geopackage(results: Results, store: StoreWriter) -> None:
     # pyogrio brings a second GDAL, whose 30 MB would add to every earlier stage's peak.
-    from canopy.io.vector.layers import add_styles, write_trees
+    from canopy.io.vector.layers import add_styles, copy_geopackage, write_trees
 
     path, places = store.result(GEOPACKAGE), range(len(results.trees.claims.tiles))
+    if results.geopackage is not None:
+        copy_geopackage(results.geopackage, path)
     store.notes["rows"] = {
         layer: write_trees(path, (results.table(place, layer) for place in places), layer, kind)
         for layer, kind in results.geometry_types.items()
     }
-    add_styles(path)
+    if results.geopackage is None:
+        add_styles(path)
 
 
 def _write_raster(name: str, results: Results, store: StoreWriter) -> None:
@@ -229,4 +268,5 @@ def _export(folder: Path, suffix: str, store: StoreWriter) -> None:
     from canopy.results.reader import result_layers
     from canopy.results.writers import export_layers
 
-    export_layers(result_layers(folder).values(), suffix, store.result)
+    layers = (layer for name, layer in result_layers(folder).items() if name in LAYERS)
+    export_layers(layers, suffix, store.result)
