@@ -45,6 +45,7 @@ from .mapping.operations import smooth as smooth
 from .mapping.operations import tree_mask as tree_mask
 from .mapping.operations import valley_network as valley_network
 from .mapping.operations import watershed as watershed
+from .mapping.refresh import refresh as refresh
 from .optical.valley_following import ValleyFollowing as ValleyFollowing
 from .report.write_report import write_report as write_report
 from .results.tree_map import TreeMap as TreeMap

@@ -10,7 +10,7 @@ import typer
 from canopy import __version__
 from canopy.cli.cloud_commands import clip, ground, metrics
 from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
-from canopy.cli.crowns_command import crowns
+from canopy.cli.crowns_command import crowns, refresh
 from canopy.cli.estimate_command import estimate
 from canopy.cli.info_command import info
 from canopy.cli.preparation_commands import correct
@@ -27,6 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command(epilog="Example: canopy crowns survey/ --image ortho.tif -o out")(crowns)
+app.command(epilog="Example: canopy refresh out")(refresh)
 app.command(epilog="Example: canopy ground survey/ --normalize -o heights")(ground)
 app.command(epilog="Example: canopy clip survey/ --plots plots.csv --radius 15 -o plots")(clip)
 app.command(epilog="Example: canopy metrics survey/ --cell-size 20 -o metrics")(metrics)

@@ -1,9 +1,9 @@
-"""`canopy crowns`."""
+"""`canopy crowns` and `canopy refresh`."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Argument, Context, Option
 
 import canopy
 from canopy.cli import flags
@@ -70,6 +70,9 @@ def crowns(
     metrics: Annotated[
         bool, Option("--metrics", help="Also each tree's stem diameter, biomass and crown base.")
     ] = False,
+    spectra: Annotated[
+        bool, Option("--spectra", help="Also each crown's mean in every band of the image.")
+    ] = False,
     tile_size_m: Annotated[
         float | None,
         Option(
@@ -95,6 +98,18 @@ def crowns(
     with offering_resume(Path(out)), showing_progress(quiet) as progress:
         result = canopy.map_trees(**given, progress=progress)
     _print_summary(result, Path(out))
+
+
+def refresh(
+    context: Context,
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
+    workers: flags.Workers = None,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Measure the crowns again in place, after you have edited them."""
+    with showing_progress(quiet) as progress:
+        result = canopy.refresh(**keywords(context), progress=progress)
+    print(f"Refreshed {len(result):,} crown{'s' * (len(result) != 1)} in {trees_file(folder)}.")
 
 
 def _print_summary(result: "canopy.TreeMap", out: Path) -> None:

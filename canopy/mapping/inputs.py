@@ -390,7 +390,7 @@ class Job:
         request = self.request
         asked: dict[str, Any] = {"bounds": self.guidance.bounds, "formats": request.export_formats}
         asked |= {"write_points": False} | request.switches  # Version 1 names it even when off.
-        asked |= request.choices
+        asked |= request.choices | ({"refresh": True} if request.refresh else {})
         if is_users_own(method := self.settings.method):
             asked |= {"method's class": class_name(method), "method's code": code_digest(method)}
         asked |= {f"{name} file": str(path.resolve()) for name, path in request.files.items()}

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +17,7 @@ from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns
 from canopy.drawing import draw_curve
 from canopy.files.paths import PathLike
+from canopy.inventory.crown_spectra import wavelengths_nm
 from canopy.io.points import PointInput, PointSource, PointSurvey
 from canopy.io.raster.file import fingerprint
 from canopy.kernels.regions import zonal_max
@@ -112,6 +113,7 @@ def map_trees(
     write_steps: bool = False,
     understorey: bool = False,
     metrics: bool = False,
+    spectra: bool = False,
     workers: int | None = None,
     scheduler: "str | Client | None" = None,
     resume: bool = False,
@@ -203,6 +205,8 @@ def map_trees(
         Also find the trees below and between the crowns.
     metrics
         Also give each tree's stem diameter, biomass, crown base and height percentiles.
+    spectra
+        Also write each crown's mean in every band of the image, to `spectra.parquet`.
     workers
         The number of cores to use. By default, all.
     scheduler
@@ -265,6 +269,7 @@ def map_trees(
             write_steps=write_steps,
             understorey=understorey,
             metrics=metrics,
+            spectra=spectra,
             workers=workers,
             scheduler=scheduler,
             resume=resume,
@@ -274,35 +279,43 @@ def map_trees(
         )
         request.require_mappable()
         job = Job.open(request if scheduler is None else request.anchored())
-        _run_into(Path(out), job, messages)
+        out = Path(out)
+        finish_last_steps(out)
+        if not (resume and is_finished(out, job, job.identity)):
+            check_overwrite([out.absolute() / WORK_FOLDER], job.input_paths, overwrite=True)
+            check_overwrite(at_risk(out, request), job.input_paths, overwrite)
+            run_into(out, job, messages)
     return TreeMap(out)
 
 
-def _run_into(out: Path, job: Job, messages: list[str]) -> None:
+def run_into(
+    out: Path,
+    job: Job,
+    messages: list[str],
+    amended: Callable[[dict[str, Any], Path], dict[str, Any]] = lambda record, drafts: record,
+) -> None:
+    """Run the job and publish its results. `amended` has the last word on the run's record."""
     start, request, identity = time.perf_counter(), job.request, job.identity
     folder = out.absolute() / WORK_FOLDER
     pool = Pool(folder, request.workers, request.scheduler, job.read_by_workers)
     run = Run(folder, pool, _shares(request), request.progress)
-    finish_last_steps(out)
-    if request.resume and is_finished(out, job, identity):
-        return
-    check_overwrite([folder], job.input_paths, overwrite=True)
-    check_overwrite(at_risk(out, request), job.input_paths, request.overwrite)
     is_survey = sum(map(len, job.sources.paths.values())) > 1
     with workspace(
         out,
         identity,
         resume=request.resume,
         overwrite=request.overwrite,
-        keep_on_bad_input=is_survey,
+        keep_on_bad_input=is_survey and request.refresh is None,
     ):
         with run.pool:
             found = run.redoing_lost_work(lambda: run_pipeline(job, run))
+        bounds = {} if request.bounds is None else {"bounds": list(map(float, request.bounds))}
         record = found | {
             "inputs": {
                 kind: [str(p.absolute()) for p in paths] for kind, paths in job.inputs.items()
             },
             "settings": job.settings.to_mapping(),
+            "flags": request.switches | request.choices | bounds,
             "warnings": messages,
             "timings_s": run.timings_s | {"total": round(time.perf_counter() - start, 3)},
             "in_tasks_s": round(run.in_tasks_s, 3),
@@ -313,7 +326,7 @@ def _run_into(out: Path, job: Job, messages: list[str]) -> None:
         }
         if found["chosen"].get("shift", {}).get("applied"):  # `species` moves the same image alike
             record["image_fingerprints"] = [fingerprint(path) for path in job.inputs["image"]]
-        write_run(run.results, record, request.tiled)
+        write_run(run.results, amended(record, run.results), request.tiled)
         publish(run.results, out)
 
 
@@ -328,7 +341,7 @@ def _shares(request: Request) -> dict[str, float]:
         "assign": 0.5 * request.needs_whole_trees,
         "gather": 10.0 * (measures and has_points),
         "understorey": 5.0 * request.understorey,
-        "measure": 3.0 * measures,
+        "measure": 3.0 * (measures + request.spectra),
         "points": 20.0 * request.write_points,
         "write": 2.0,
     }
@@ -346,6 +359,7 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
         given = read_outlines(
             Path(request.outlines), job.sources.place, *(request.refresh or ())[:2]
         )
+    spectra = wavelengths_nm(job.sources.images) if request.spectra and job.sources.images else None
     survey = prepare_survey(run, job, part)
     if not survey.gaps:  # A file that is repaired will be merged with the others again.
         run.release(READING, "reread")
@@ -376,8 +390,11 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
             write_tree_points(run, files, scenes.heights, owners, scenes.min_height_m)
     with run.stage("write"):
         base = request.refresh.geopackage if request.refresh else None
-        results = Results(extent, scenes, trees, layers, _title(job), survey.files, additions, base)
+        results = Results(
+            extent, scenes, trees, layers, _title(job), survey.files, additions, base, spectra
+        )
         counts = write_results(run, results, job.request.tiled, job.request.export_formats)
+    chosen |= {"spectra": {"wavelengths_nm": spectra}} if spectra else {}
     _warn_of_surprises(job, survey, chosen["halo_m"], counts)
     land = survey.footprint.overlap(Footprint(rectangles or (extent.bounds,), extent.frame))
     mapped = joined(land.patches)
@@ -385,6 +402,9 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
         "tree_count": counts["crowns"],
         **({"understorey_count": counts["understorey"]} if job.request.understorey else {}),
         **({"no_tree_count": counts["no_tree"]} if counts["no_tree"] else {}),
+        "last_tree_id": max(
+            trees.last_id + counts["understorey"], request.refresh.last_id if request.refresh else 0
+        ),
         "bounds": [edge / extent.frame.metres_per_unit for edge in extent.bounds],
         "mapped": [[edge / extent.frame.metres_per_unit for edge in box] for box in mapped],
         "gaps": [{"file": str(path.resolve()), "fault": why} for path, why in survey.gaps.items()],

@@ -18,6 +18,7 @@ from canopy.core.trees import MOST_TREES, TreeTable
 from canopy.io.vector.features import in_metres, read_as_stored
 from canopy.mapping.user_trees import layer_of, name_of
 from canopy.results.folder import COLUMNS, METRIC_COLUMNS, area_differs, holds_tiles
+from canopy.results.reader import partitions
 
 _WIDEST_CROWN_M = 500.0
 _SAME_SHAPE = 1e-6  # in the CRS's unit
@@ -111,9 +112,9 @@ def read_outlines(
 def _read(path: Path, layer: str | None) -> GeoDataFrame:
     if not holds_tiles(path):
         return read_as_stored(path, layer)
-    tiles = [read_as_stored(file, None) for file in sorted(path.glob("[!._]*.parquet"))]
-    if not tiles:
-        raise InputError(f"{path} has no files of crowns. Copy the results again.")
+    # A file that the list names and the folder lacks is lost, and no edit.
+    files = {*path.glob("[!._]*.parquet"), *(path / file["name"] for file in partitions(path))}
+    tiles = [read_as_stored(file, None) for file in sorted(files)]
     return pd.concat(tiles).drop(columns="bbox", errors="ignore")
 
 

@@ -55,6 +55,8 @@ def at_risk(out: Path, request: Request) -> list[Path]:
     names += ["scale_curve.png", *(_TILED if request.tiled else ())]
     names += ["side_view.png"] if request.understorey else []
     names += ["points.laz", "points"] if request.write_points else []
+    names += ["spectra.parquet"] if request.spectra else []
+    names += ["spectra.csv"] if request.spectra and "csv" in suffixes else []
     names += ["steps"] if request.write_steps else []
     return [out / name for name in (*names, *_earlier(out))]
 
@@ -68,7 +70,8 @@ def left_over(out: Path) -> dict[str, int]:
 def publish(drafts: Path, out: Path) -> None:
     """Swap finished drafts in by renames alone, which need no free space, or put all back."""
     new = sorted((path.name for path in drafts.iterdir()), key=lambda name: name == RUN_RECORD)
-    old = dict.fromkeys([RUN_RECORD, *_earlier(out), *new])
+    kept = set(_earlier(drafts)) - set(new)  # by a refresh
+    old = [name for name in dict.fromkeys([RUN_RECORD, *_earlier(out), *new]) if name not in kept]
     out, aside = out.absolute(), drafts.with_name("replaced")
     shutil.rmtree(aside, ignore_errors=True)
     aside.mkdir()

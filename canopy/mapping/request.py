@@ -113,6 +113,7 @@ class Request:
     write_steps: bool = switch()
     understorey: bool = switch()
     metrics: bool = switch()
+    spectra: bool = switch()
 
     workers: int | None = None
     scheduler: "str | Client | None" = None
@@ -226,6 +227,8 @@ class Request:
                 raise InputError(f"--{flag} needs a point cloud. Give one, or leave the flag out.")
         if self.metrics and not self.has["has_heights"]:
             raise InputError("--metrics needs heights. Give a point cloud or --chm too.")
+        if self.spectra and self.image is None:
+            raise InputError("--spectra needs an image. Give --image, or leave the flag out.")
         for name in _FOR_FINDING if self.outlines is not None else ():
             if getattr(self, name) not in (None, False, "auto"):
                 raise InputError(

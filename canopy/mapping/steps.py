@@ -17,8 +17,10 @@ from canopy.core.grid import Grid
 from canopy.core.method import Cover, ImageSource, Method, Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns, TreeTable
+from canopy.inventory.crown_spectra import crown_spectra
 from canopy.inventory.ownership import NumberedTrees
 from canopy.inventory.tree_metrics import measured_layers
+from canopy.io.raster.mosaic import ImageMosaic
 from canopy.lidar.height_models import height_models
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.lidar_plan import LidarPlan, plan_lidar
@@ -45,6 +47,7 @@ def steps_of(settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
         Delineation(settings.method, settings.survey.correct_slope) if finds_crowns else None,
         UnderstoreyDetection() if understorey else None,
         TreeMeasurement(metrics) if metrics or understorey else None,
+        SpectraExtraction() if "spectra" in flags else None,
     ]
     return [step for step in steps if step is not None]
 
@@ -80,6 +83,8 @@ class Patch:
     numbered: NumberedTrees | None = None
     understorey: np.ndarray = field(default_factory=partial(np.empty, (0, 6)))
     tables: dict[str, TreeTable] = field(default_factory=dict)
+    images: ImageMosaic | None = None
+    shift_m: tuple[float, float] = NO_SHIFT
 
     def with_image(self, shift_m: tuple[float, float]) -> Scene:
         if self.read_image is None:
@@ -240,3 +245,14 @@ class TreeMeasurement(Step):
         trees = patch.tables["crowns"], patch.understorey
         layers = measured_layers(patch.numbered, patch.grid, *trees, self.metrics)
         return replace(patch, tables=patch.tables | layers)
+
+
+class SpectraExtraction(Step):
+    """Average every band of the image over each crown."""
+
+    stage = "measure"
+
+    def apply(self, patch: Patch) -> Patch:
+        assert patch.images is not None
+        spectra = crown_spectra(patch.tables["crowns"], patch.images, patch.shift_m)
+        return replace(patch, tables=patch.tables | {"spectra": spectra})

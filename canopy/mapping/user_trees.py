@@ -17,7 +17,7 @@ from canopy.core.tree_set import TreeSet, align_boxes_to_axes
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
 from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
-from canopy.results.folder import holds_tiles, trees_file
+from canopy.results.folder import GEOPACKAGE, holds_tiles, trees_file
 from canopy.results.reader import open_layers
 from canopy.tables import find_column, number_column, read_table
 
@@ -62,6 +62,8 @@ def read_rows(source: Layer, role: str) -> GeoDataFrame:
         return source
     if holds_tiles(path := name_of(source, role)):
         return open_layers(path)[path.stem].features()
+    if path.name == GEOPACKAGE and Path(source).is_dir():
+        open_layers(path)  # Refuses edits that need a refresh.
     return read_as_stored(path, layer_of(source))
 
 

@@ -69,6 +69,13 @@ def trees_file(folder: Path, layer: str = "crowns") -> Path:
     return folder / (f"{layer}.parquet" if is_tiled(folder) else GEOPACKAGE)
 
 
+def edit_stamp(path: Path) -> tuple[tuple[int, int], ...]:
+    """Changes with a GeoPackage or a tiled layer. A GIS may have saved only to a side file."""
+    files = sorted(path.iterdir()) if path.is_dir() else [path, path.with_name(f"{path.name}-wal")]
+    facts = (file.stat() for file in files if file.exists())
+    return tuple((each.st_size, each.st_mtime_ns) for each in facts if each.st_size)
+
+
 def holds_tiles(path: Path) -> bool:
     """Whether this is one layer of tiled results."""
     return path.suffix == ".parquet" and path.stem in LAYERS and path.is_dir()

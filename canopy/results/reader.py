@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +17,28 @@ from pyarrow import parquet
 from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj import CRS
 
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.files.text import read_versioned
+from canopy.io.raster.file import inspect_raster
 from canopy.io.vector.layers import ogr_path
 from canopy.results.folder import (
     LAYERS,
     PARTITION_LIST,
     PARTITION_LIST_VERSION,
+    area_differs,
+    edit_stamp,
     holds_tiles,
     is_tiled,
+    raster_file,
     read_run,
+    run_behind,
     trees_file,
 )
 
 BATCH_ROWS = 50_000
 _REMEDY = "Copy the results again, or run `canopy crowns` again."
 
+_MOST_AREA_CHANGE = 0.005
 _IDENTITY = ["tree_id", "x", "y"]
 _MEASURES = ["height_m", "crown_diameter_m"]
 _SPECIES_FILE = "species.gpkg"
@@ -47,6 +54,7 @@ class Layer:
     geometry_type: str
     columns: tuple[str, ...]
     rows: int
+    trees_only: bool = field(default=False, kw_only=True)
 
     def batches(
         self,
@@ -55,6 +63,16 @@ class Layer:
         bbox: tuple[float, ...] | None = None,
     ) -> Iterator[pa.Table]:
         """At least one table, so that an empty layer keeps its columns. WKB is in `geometry`."""
+        if not self.trees_only:
+            yield from self._batches(columns, geometry, bbox)
+            return
+        added = ["no_tree"] * (columns is not None and "no_tree" not in columns)
+        for table in self._batches(None if columns is None else [*columns, *added], geometry, bbox):
+            yield table.filter(_has_tree(table)).drop_columns(added)
+
+    def _batches(
+        self, columns: Sequence[str] | None, geometry: bool, bbox: tuple[float, ...] | None
+    ) -> Iterator[pa.Table]:
         wanted = {"layer": self.name, "columns": columns, "read_geometry": geometry, "bbox": bbox}
         source = pyogrio.open_arrow(
             ogr_path(self.path), batch_size=BATCH_ROWS, use_pyarrow=True, **wanted
@@ -93,16 +111,78 @@ class Layer:
         return rows[rows.intersects(shapely.box(*bbox))].reset_index(drop=True) if bbox else rows
 
 
-def open_layers(path: Path) -> dict[str, Layer]:
-    """By name, those with geometry in a GeoPackage, or the one in a folder of partitions."""
+def open_layers(path: Path, as_stored: bool = False) -> dict[str, Layer]:
+    """By name, those with geometry in a GeoPackage, or the one in a folder of partitions.
+
+    Unless they are wanted `as_stored`, a run's layers are made safe to add up: they lack the rows
+    that have `no_tree` set, and are refused if edits have made their totals wrong.
+    """
     path = path.absolute()
-    if holds_tiles(path):
-        return {path.stem: _open_partitions(path)}
+    layers = {path.stem: _open_partitions(path)} if holds_tiles(path) else _open_geopackage(path)
+    if as_stored or (run := run_behind(path)) is None:
+        return layers
+    if "crowns" in layers and path.is_file():
+        cell_m = run.get("chosen", {}).get("resolution_m")
+        if fault := _fault_of_edits(layers["crowns"], cell_m, edit_stamp(path)):
+            raise InputError(
+                f"The crowns in {path} were edited, and {fault}, so totals would be wrong. "
+                f"Run `canopy refresh {path.parent}` first."
+            )
+    return {name: _trees_only(layer) for name, layer in layers.items()}
+
+
+def _open_geopackage(path: Path) -> dict[str, Layer]:
     try:
         names = [name for name, kind in pyogrio.list_layers(ogr_path(path)) if kind is not None]
         return {name: _layer(path, name) for name in names}
     except (DataSourceError, DataLayerError) as error:
         raise InputError(f"{path} is missing or damaged. Make it again.") from error
+
+
+def _trees_only(layer: Layer) -> Layer:
+    if "no_tree" not in layer.columns:
+        return layer
+    rows = sum(_has_tree(table).sum() for table in layer.batches(["no_tree"], geometry=False))
+    return replace(layer, rows=int(rows), trees_only=True)
+
+
+def _has_tree(table: pa.Table) -> np.ndarray:
+    return table["no_tree"].to_numpy() != 1
+
+
+@lru_cache(maxsize=8)
+def _fault_of_edits(crowns: Layer, cell_m: float | None, stamp: object) -> str | None:
+    """Deleted rows and changed attributes are no fault."""
+    if not {"tree_id", "crown_area_m2"} <= set(crowns.columns):
+        return None
+    ids, stated_m2, drawn = np.concatenate(
+        [
+            [*(table[name].to_numpy() for name in ("tree_id", "crown_area_m2")), _areas(table)]
+            for table in crowns.batches(["tree_id", "crown_area_m2"])
+        ],
+        axis=1,
+        dtype=float,
+    )
+    if new := int(np.isnan(ids).sum()):
+        return f"{new:,} have no tree_id"
+    if repeated := len(ids) - len(np.unique(ids)):
+        return f"{repeated:,} repeat the tree_id of another"
+    drawn_m2 = drawn * _metres_per_unit(crowns.path.parent, cell_m) ** 2
+    if changed := int(area_differs(stated_m2, drawn_m2, _MOST_AREA_CHANGE).sum()):
+        return f"the crown_area_m2 of {changed:,} is not that of their outline"
+    return None
+
+
+def _areas(table: pa.Table) -> np.ndarray:
+    return shapely.area(shapely.from_wkb(table["geometry"].to_numpy(), on_invalid="fix"))
+
+
+def _metres_per_unit(folder: Path, cell_m: float | None) -> float:
+    """On the ground, which in a CRS such as Web Mercator is not what the unit's name says."""
+    with collecting_warnings():  # the run has given these already
+        labels = inspect_raster(raster_file(folder, "crowns"))
+    cell = labels.transform.a / labels.frame.metres_per_unit
+    return cell_m / cell if cell_m else labels.frame.metres_per_unit
 
 
 def _layer(path: Path, name: str) -> Layer:
@@ -122,11 +202,8 @@ def _plain_geometry(table: pa.Table, name: str) -> pa.Table:
 class _PartitionedLayer(Layer):
     files: tuple[dict[str, Any], ...]
 
-    def batches(
-        self,
-        columns: Sequence[str] | None = None,
-        geometry: bool = True,
-        bbox: tuple[float, ...] | None = None,
+    def _batches(
+        self, columns: Sequence[str] | None, geometry: bool, bbox: tuple[float, ...] | None
     ) -> Iterator[pa.Table]:
         """Of the same sizes as a GeoPackage's, whatever the tiles."""
         names = [name for name in self.columns if columns is None or name in columns]
@@ -145,16 +222,24 @@ class _PartitionedLayer(Layer):
         yield held
 
 
-def _open_partitions(folder: Path) -> _PartitionedLayer:
-    """Refuses a folder that lacks a file or has a stranger, which other readers would not see."""
-    if not (folder / PARTITION_LIST).is_file():
-        raise InputError(f"{folder / PARTITION_LIST} is missing. {_REMEDY}")
-    files = read_versioned(folder / PARTITION_LIST, PARTITION_LIST_VERSION, if_damaged=_REMEDY)[
-        "files"
-    ]
+def partitions(folder: Path) -> list[dict[str, Any]]:
+    if not (path := folder / PARTITION_LIST).is_file():
+        raise InputError(f"{path} is missing. {_REMEDY}")
+    return read_versioned(path, PARTITION_LIST_VERSION, if_damaged=_REMEDY)["files"]
+
+
+def changed_partition(folder: Path) -> str | None:
+    """The name of a file that is lacking, changed or a stranger. Other readers would not see it."""
     found = {(path.name, path.stat().st_size) for path in folder.glob("[!._]*")}
-    if odd := found ^ {(file["name"], file["bytes"]) for file in files}:
-        raise InputError(f"{folder / min(odd)[0]} is missing, changed or not the run's. {_REMEDY}")
+    odd = found ^ {(file["name"], file["bytes"]) for file in partitions(folder)}
+    return min(odd)[0] if odd else None
+
+
+def _open_partitions(folder: Path) -> _PartitionedLayer:
+    if name := changed_partition(folder):
+        edits = " If you edited it, run `canopy refresh` first." * (folder.stem == "crowns")
+        raise InputError(f"{folder / name} is missing, changed or not the run's. {_REMEDY}{edits}")
+    files = partitions(folder)
     first = _read(folder / files[0]["name"], None)
     shapes = json.loads(first.schema.metadata[b"geo"])["columns"]["geometry"]
     return _PartitionedLayer(
@@ -184,12 +269,13 @@ def result_layers(folder: Path) -> dict[str, Layer]:
     if not is_tiled(folder):
         return open_layers(trees_file(folder))
     paths = (trees_file(folder.absolute(), name) for name in LAYERS)
-    return {path.stem: _open_partitions(path) for path in paths if path.is_dir()}
+    return {path.stem: open_layers(path)[path.stem] for path in paths if path.is_dir()}
 
 
-def result_layer(folder: Path, name: str) -> Layer:
+def result_layer(folder: Path, name: str, as_stored: bool = False) -> Layer:
     path = trees_file(folder, name)
-    layer = open_layers(path).get(name) if path.is_dir() or not is_tiled(folder) else None
+    is_there = path.is_dir() or not is_tiled(folder)
+    layer = open_layers(path, as_stored).get(name) if is_there else None
     if layer is None:
         raise InputError(lost_layer(folder, name))
     return layer

@@ -208,7 +208,7 @@ class TreeMap:
             )
         if name == "understorey" and "understorey_count" not in self.run:
             raise InputError(f"{self.folder} has no understorey. Map it with --understorey.")
-        layer = result_layer(self.folder, name)
+        layer = result_layer(self.folder, name, as_stored=True)
         if isinstance(columns, str):
             raise InputError(f"columns is '{columns}'. Give a list of names.")
         for column in sorted(set(columns or ()) - set(layer.columns)):

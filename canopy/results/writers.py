@@ -126,6 +126,19 @@ _WRITERS: dict[str, Callable[[Layer, Path], None]] = {
 }
 
 
+def write_spectra(
+    path: Path, csv: Path | None, tables: Iterable[TreeTable], wavelengths_nm: object
+) -> None:
+    parts = (pa.table({k: arrow_column(v) for k, v in each.columns.items()}) for each in tables)
+    first = next(parts)
+    schema = first.schema.with_metadata({"wavelengths_nm": json.dumps(wavelengths_nm)})
+    with ParquetWriter(path, schema, compression="zstd", use_dictionary=False) as writer:
+        for part in chain([first], parts):
+            writer.write_table(part)
+            if csv is not None:
+                append_csv(csv, part.to_pandas())
+
+
 def write_partition(path: Path, table: TreeTable, geometry_type: str) -> dict[str, Any]:
     """Write a GeoParquet 1.1 file with a box around each shape. Returns its entry in the list."""
     boxes = shapely.bounds(shapely.from_wkb(table.outlines))

@@ -139,6 +139,10 @@ def state_stamp(out: Path) -> tuple[int, int] | None:
     return None
 
 
+def unfinished_settings(out: Path) -> dict[str, Any] | None:
+    return _read_state(out / WORK_FOLDER / _STATE)["settings"] if has_unfinished_run(out) else None
+
+
 def finish_last_steps(out: Path) -> None:
     """If a run was killed with all its results written, put them in place and clear up."""
     folder = out / WORK_FOLDER

@@ -90,6 +90,9 @@ def test_a_given_treetop_with_no_tree_under_it_is_flagged(chm, tmp_path):
     with pytest.warns(canopy.CanopyWarning, match="1 of the 3 given trees have nothing under"):
         result = canopy.map_trees(chm=chm, treetops=tops, out=tmp_path)
     assert result.crowns["no_tree"].tolist() == [False, False, True]
+    assert canopy.map_stands(result, polygons=geopandas.GeoDataFrame(geometry=[box(0, 0, 60, 20)]))[
+        "trees"
+    ].tolist() == [2]
 
 
 def test_crowns_name_the_file_under_their_top(quarters, savanna_cloud, tmp_path):

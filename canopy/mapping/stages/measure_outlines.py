@@ -12,6 +12,7 @@ import shapely
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.core.method import Needs, Scene
+from canopy.core.process import ignoring_warnings
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, TreeTable, Treetops, stacked
 from canopy.io.raster.resample import polygon_labels
@@ -168,7 +169,8 @@ def _crowns_of(outlines: Outlines, scene: Scene, dem: Raster | None, needs: Need
     A crown that Canopy found keeps its top and height, so long as the heights bear them out.
     """
     grid, total = scene.grid, len(outlines.ids)
-    labels, numbers = polygon_labels(outlines.shapes, grid), np.arange(1, total + 1)
+    with ignoring_warnings():  # Burning changes the filters of warnings, which threads share.
+        labels, numbers = polygon_labels(outlines.shapes, grid), np.arange(1, total + 1)
     inner = _inner_points(outlines.shapes)
     is_tiny = zonal_count(labels, total) == 0
     labels[grid.cells_at(*inner[:, is_tiny])] = numbers[is_tiny]

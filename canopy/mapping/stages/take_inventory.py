@@ -166,6 +166,8 @@ def _measure_tile(
         Scene(_image_source=source),
         numbered=trees.among(scenes, returns),
         tables={"crowns": trees.table(place, "crowns")},
+        images=images,
+        shift_m=scenes.shift_m,
     )
     if trees.understorey:
         tops = trees.understorey[place].array("tops")

@@ -4,9 +4,10 @@ A new raster or layer is added to `Results`.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -75,6 +76,7 @@ class Results:
     """Rasters are cut to `extent`. `layers` names those of trees.
 
     `files` gives the land of each input. The layers go into a copy of any `geopackage`.
+    With `wavelengths_nm`, there are spectra.
     """
 
     extent: Grid
@@ -85,6 +87,7 @@ class Results:
     files: dict[str, Bounds]
     additions: "Additions | None"
     geopackage: Path | None
+    wavelengths_nm: list[float | None] | None
 
     @property
     def tiles(self) -> list[Grid]:
@@ -175,6 +178,8 @@ def write_results(
         tasks |= {key: partial(_write_tile, place) for place, key in enumerate(by_position(tiles))}
     else:
         tasks |= {name.replace("/", "_"): partial(_write_raster, name) for name in rasters}
+    if results.wavelengths_nm:
+        tasks["spectra"] = partial(_write_spectra, "csv" in formats)
     tasks["quicklook"] = _write_quicklook
     cells = cell_count(tiles) if tiled and len(tiles) > 1 else None
     stores = dict(zip(tasks, run.tasks("write", partial(_do, results), tasks, cells), strict=True))
@@ -215,6 +220,18 @@ def _write_geopackage(results: Results, store: StoreWriter) -> None:
 
 def _write_raster(name: str, results: Results, store: StoreWriter) -> None:
     results.rasters[name].write(store.result(f"{name}.tif"), results.extent, results.tiles)
+
+
+def _write_spectra(with_csv: bool, results: Results, store: StoreWriter) -> None:
+    from canopy.results.writers import write_spectra
+
+    places = range(len(results.trees.claims.tiles))
+    tables: Iterable[TreeTable] = (results.trees.table(place, "spectra") for place in places)
+    if results.additions:
+        like = results.trees.table(0, "spectra").select(slice(0))
+        tables = chain(tables, [stacked([like, results.additions.off_data])])
+    csv = store.result("spectra.csv") if with_csv else None
+    write_spectra(store.result("spectra.parquet"), csv, tables, results.wavelengths_nm)
 
 
 def _write_quicklook(results: Results, store: StoreWriter) -> None:
