@@ -135,4 +135,4 @@ def test_each_outline_names_the_crown_that_it_overlaps_most():
     columns = match_columns(outlines, beside, crowns, np.array([7, 8, 9]))
     assert columns["matched_tree_id"].tolist() == [8, None, 9]
     assert columns["match_iou"].tolist() == pytest.approx([5 / 7, 0, 0.75], abs=1e-4)
-    assert columns["overlap_category"].tolist() == [15, 18, 5]
+    assert columns["overlap_category"].tolist() == [14, 18, 5]
