@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+from rasterio.enums import Resampling
 from scipy.ndimage import gaussian_filter
 
 Degradation = Callable[[np.ndarray], np.ndarray]
@@ -22,19 +23,29 @@ DEGRADATIONS: dict[str, Degradation] = {
     "Autumn": lambda rgb: rgb[[1, 0, 2]] * _by_band(1, 0.95, 0.8),
     "Soft focus": lambda rgb: gaussian_filter(rgb, (0, 2.5, 2.5)),
 }
+SEVERE_DEGRADATIONS: dict[str, Degradation] = {
+    "Blurred": lambda rgb: gaussian_filter(rgb, (0, 5, 5)),
+    "Much blurred": lambda rgb: gaussian_filter(rgb, (0, 9, 9)),
+    "Noisy": lambda rgb: np.random.default_rng(0).normal(rgb, 45),
+    "Nearly black": lambda rgb: np.random.default_rng(0).normal(0.04 * rgb, 1),
+    "Burnt out": lambda rgb: (2.8 * rgb).clip(0, 254),
+}
 FUSION_FAULTS: dict[str, Degradation] = {
     "Clouded": lambda rgb: np.random.default_rng(0).normal(240, 3, rgb.shape),
     "Of another place": lambda rgb: rgb[:, ::-1, ::-1],
 }
 
 
-def write_degraded(source: Path, change: Degradation, target: Path) -> Path:
+def write_degraded(
+    source: Path, change: Degradation, target: Path, pixel_m: float | None = None
+) -> Path:
+    """The first three bands, changed, and averaged onto any pixels that are coarser."""
     with rasterio.open(source) as file:
-        values, place = (
-            change(file.read().astype(float)),
-            {"crs": file.crs, "transform": file.transform},
-        )
-    count, height, width = values.shape
-    with rasterio.open(target, "w", "GTiff", width, height, count, dtype="uint8", **place) as file:
-        file.write(values.clip(0, 255).round().astype(np.uint8))
+        shrink = max((pixel_m or 0) / file.res[0], 1)
+        height, width = (round(side / shrink) for side in file.shape)
+        values = file.read([1, 2, 3], out_shape=(height, width), resampling=Resampling.average)
+        scale = rasterio.Affine.scale(file.width / width, file.height / height)
+        place = {"crs": file.crs, "transform": file.transform * scale}
+    with rasterio.open(target, "w", "GTiff", width, height, 3, dtype="uint8", **place) as file:
+        file.write(change(values.astype(float)).clip(0, 255).round().astype(np.uint8))
     return target
