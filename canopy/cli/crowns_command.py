@@ -114,6 +114,7 @@ def refresh(
 
 def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
     from canopy.lidar.noise_filter import describe_left_out  # Too slow for --help.
+    from canopy.results.folder import describe_quality
 
     chosen = result.run["chosen"]
     name, count = chosen["method"]["name"], len(result) - result.run.get("no_tree_count", 0)
@@ -141,3 +142,8 @@ def _print_summary(result: "canopy.TreeMap", out: Path) -> None:
     for gap in result.run["gaps"]:
         print(f"A file was skipped, so the map has a gap: {gap['fault']}")
     print(f"Open {trees_file(out)} in QGIS, or see {out / 'quicklook.png'}.")
+    if quality := result.run.get("quality"):  # A finished run of an earlier release has none.
+        if quality["verdict"] != "good" and quality["areas_to_check"]:
+            areas = (",".join(f"{edge:.0f}" for edge in box) for box in quality["areas_to_check"])
+            print(f"Check these areas first (west, south, east, north): {'; '.join(areas)}.")
+        print(describe_quality(quality))

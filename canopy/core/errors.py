@@ -27,6 +27,10 @@ class CanopyWarning(UserWarning):
     """Canopy went on, under an assumption that the user should check."""
 
 
+class FaultyInput(str):
+    """The words of a warning that means the map is probably wrong, and so makes it doubtful."""
+
+
 _collected: ContextVar[list[str] | None] = ContextVar("collected_warnings", default=None)
 
 

@@ -92,9 +92,9 @@ def _to_boxes(
 
 
 def _height_or_brightness(scene: Scene) -> np.ndarray:
-    if scene.image is None:
-        assert scene.chm is not None
+    if scene.chm is not None and (scene.image is None or not np.isnan(scene.chm.values).any()):
         return scene.chm.values
+    assert scene.image is not None
     brightness = gaussian(spectra.intensity(scene.image), _TEXTURE_SIGMA_CELLS)
     if scene.chm is None:
         return brightness

@@ -1,8 +1,6 @@
 """Run the networks over a scene, a piece at a time."""
 
-import hashlib
 import math
-from collections import deque
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise, product
@@ -45,8 +43,6 @@ _PIECE_CELLS: dict[int, dict[Kind, int]] = {
 # pieces have no more than that, and are fixed to the map so that every tile gets the same maps.
 _FIXED_PIECE_CELLS, _FIXED_RIM_CELLS = 384, 16
 _SMALL_PLOT_CELLS = 30_000
-_MOST_KEPT_PIXELS = 2_500_000
-_RECENT: deque[tuple[object, np.ndarray]] = deque(maxlen=4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +99,7 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
             part = _around(cells, piece)
             seen = _clipped(_window(part, reach), window)
             inputs = {name: _cropped(layers[name], window, seen) for name in INPUTS[kind]}
-            found = _predicted(model, inputs, shown.flips)[:, *part.slices_in(seen)]
+            found = averaged_over_flips(model, inputs, shown.flips)[:, *part.slices_in(seen)]
             place = maps[: len(found), *part.slices_in(grid)]
             np.copyto(place, found, where=cells[part.slices_in(piece)])
             is_by_image[piece.slices_in(grid)] |= cells & (kind == "image")
@@ -124,17 +120,6 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
     return CrownMaps(
         version, centre, inside, cover, np.nan_to_num(maps[SIDES].astype(np.float16)), weight
     )
-
-
-def _predicted(model: Model, inputs: dict[str, np.ndarray], flips: int) -> np.ndarray:
-    """A small survey is both its own sample and its one tile, so its image's maps are kept."""
-    if "image" not in inputs or inputs["image"][0].size > _MOST_KEPT_PIXELS:
-        return averaged_over_flips(model, inputs, flips)
-    key = model.sha256, flips, [(x.shape, hashlib.sha256(x.data).digest()) for x in inputs.values()]
-    maps = next((maps for kept, maps in list(_RECENT) if kept == key), None)
-    if maps is None:
-        _RECENT.append((key, maps := averaged_over_flips(model, inputs, flips)))
-    return maps
 
 
 def view_cells(version: int, kinds: Collection[Kind]) -> int:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
-from canopy.core.errors import deferred_warnings, warn
+from canopy.core.errors import FaultyInput, deferred_warnings, warn
 from canopy.core.grid import Grid
 from canopy.core.method import Method, Scene
 from canopy.core.raster import Image, Raster
@@ -27,6 +27,7 @@ from canopy.mapping.measure_trees import measure, surveyed
 from canopy.mapping.output_folder import at_risk, is_finished, left_over, publish, saving_inputs
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import Settings, class_name, describe_method, is_users_own
+from canopy.mapping.stages.judge_map import judge_map, save_signs
 from canopy.mapping.stages.label_points import copy_names, write_tree_points
 from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.stages.prepare_survey import (
@@ -50,6 +51,8 @@ from canopy.mapping.stages.stitch_crowns import (
 from canopy.mapping.stages.write_results import Results, save_steps, saved_steps, write_results
 from canopy.mapping.steps import Delineation, Patch, steps_in
 from canopy.optical.tree_mask import mask_name
+from canopy.quality.signs import measure_signs
+from canopy.quality.verdict import verdict_on_given_crowns
 from canopy.results.folder import RUN_RECORD, write_run
 from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Pool, Progress, Run
@@ -308,7 +311,7 @@ def run_into(
         keep_on_bad_input=is_survey and request.refresh is None,
     ):
         with run.pool:
-            found = run.redoing_lost_work(lambda: run_pipeline(job, run))
+            found = run.redoing_lost_work(lambda: run_pipeline(job, run, messages))
         bounds = {} if request.bounds is None else {"bounds": list(map(float, request.bounds))}
         record = found | {
             "inputs": {
@@ -347,7 +350,7 @@ def _shares(request: Request) -> dict[str, float]:
     }
 
 
-def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
+def run_pipeline(job: Job, run: Run, warnings: list[str]) -> dict[str, Any]:
     """Write every output into `run.results`. Returns what was found and chosen, for the record."""
     rectangles, flag = job.guidance.rectangles, "--area" if job.guidance.area else "--bounds"
     part = Part(rectangles, flag) if rectangles else None
@@ -394,6 +397,12 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
             extent, scenes, trees, layers, _title(job), survey.files, additions, base, spectra
         )
         counts = write_results(run, results, job.request.tiled, job.request.export_formats)
+        has_faulty_input = any(isinstance(warning, FaultyInput) for warning in warnings)
+        quality = (
+            judge_map(trees.claims.tile_store, extent, has_faulty_input, run.results)
+            if given is None
+            else verdict_on_given_crowns(has_faulty_input)
+        )
     chosen |= {"spectra": {"wavelengths_nm": spectra}} if spectra else {}
     _warn_of_surprises(job, survey, chosen["halo_m"], counts)
     land = survey.footprint.overlap(Footprint(rectangles or (extent.bounds,), extent.frame))
@@ -405,6 +414,7 @@ def run_pipeline(job: Job, run: Run) -> dict[str, Any]:
         "last_tree_id": max(
             trees.last_id + counts["understorey"], request.refresh.last_id if request.refresh else 0
         ),
+        "quality": quality,
         "bounds": [edge / extent.frame.metres_per_unit for edge in extent.bounds],
         "mapped": [[edge / extent.frame.metres_per_unit for edge in box] for box in mapped],
         "gaps": [{"file": str(path.resolve()), "fault": why} for path, why in survey.gaps.items()],
@@ -481,6 +491,8 @@ def _claim_tile(
 
     grids: dict[str, Raster] = {}
     found = {main: crowns_of("crowns", scene._recording(grids) if with_steps else scene)}
+    is_wanted = scenes.wanted(tile) & scenes.allowed(tile)
+    save_signs(store, measure_signs(scene, main, found[main], tile, is_wanted))
     if with_steps:
         save_steps(store, grids, Raster(surveyed(scene, main.needs), scene.grid), tile)
     if keeps_unwanted:
@@ -505,7 +517,7 @@ def _claim_tile(
 def _owned(crowns: Crowns, tile: Grid, scenes: Scenes, wanted: bool = True) -> Crowns:
     """The crowns with their top in the tile, in reading order."""
     grid, (rows, cols) = crowns.labels.grid, crowns.tops
-    keep = _has_top_in(crowns, tile) & (scenes.wanted(grid, crowns.tops) == wanted)
+    keep = _has_top_in(crowns, tile) & (scenes.wanted(grid)[crowns.tops] == wanted)
     order = np.lexsort((cols, rows))
     return crowns.select(order[keep[order]])
 

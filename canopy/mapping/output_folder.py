@@ -24,6 +24,7 @@ from canopy.files.atomic import flush_to_disk
 from canopy.io.raster.data_arrays import PlacedArray, is_data_array, placed_array
 from canopy.mapping.inputs import Job
 from canopy.mapping.request import Request
+from canopy.mapping.stages.judge_map import QUALITY_FILE
 from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run
 from canopy.survey.workspace import (
     Identity,
@@ -52,7 +53,7 @@ def at_risk(out: Path, request: Request) -> list[Path]:
     suffixes += ["shx", "dbf", "prj", "cpg"] if "shp" in suffixes else []
     suffixes += ["parquet"] if request.tiled else []
     names = [*_ALWAYS, *(f"{layer}.{suffix}" for layer in LAYERS for suffix in suffixes)]
-    names += ["scale_curve.png", *(_TILED if request.tiled else ())]
+    names += [QUALITY_FILE, "scale_curve.png", *(_TILED if request.tiled else ())]
     names += ["side_view.png"] if request.understorey else []
     names += ["points.laz", "points"] if request.write_points else []
     names += ["spectra.parquet"] if request.spectra else []

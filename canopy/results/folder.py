@@ -50,6 +50,12 @@ def _refuse_unfinished(folder: Path) -> None:
             )
 
 
+def describe_quality(record: dict[str, Any]) -> str:
+    """A run's verdict, with its reasons and remedy, in one line."""
+    reasons = "; ".join(record["reasons"]) or "no sign speaks against it"
+    return f"The map is {record['verdict']}: {reasons}. {record['remedy'] or ''}".strip()
+
+
 def files_of(folder: Path, run: dict[str, Any]) -> list[Path]:
     """A run's results, and those of its inputs that later commands read again."""
     inputs = (Path(name) for role in _READ_AGAIN for name in run["inputs"].get(role, []))

@@ -5,6 +5,7 @@ import sys
 
 PARTS = (
     "detector",
+    "verdict",
     "shifts",
     "training",
     "published",

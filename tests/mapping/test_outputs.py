@@ -35,6 +35,7 @@ def test_a_lidar_run_leaves_these_files_and_nothing_else(savanna_map):
         "dem.tif",
         "chm.tif",
         "crowns.tif",
+        "quality.tif",
         "quicklook.png",
         "run.json",
     }

@@ -137,7 +137,7 @@ def _measure_tile(
         columns = dict(zip("xy", xy / window.frame.metres_per_unit, strict=True))
         columns["id"] = part.ids
         columns["is_own"] = tile.holds(*tile.cells_at(x, y)) & surveyed(scene, needs)[crowns.tops]
-        columns["is_wanted"] = scenes.wanted(window, crowns.tops) | keeps_all
+        columns["is_wanted"] = scenes.wanted(window)[crowns.tops] | keeps_all
         tables.append(replace(table, columns=table.columns | columns))
     table = stacked(tables)
     ids, is_own, is_wanted = (table.columns.pop(name) for name in ("id", "is_own", "is_wanted"))

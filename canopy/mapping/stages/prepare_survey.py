@@ -130,14 +130,14 @@ class Scenes:
             allowed = np.ones(grid.shape, np.bool_) if mask is None else mask.read(grid)
             return allowed if exclude is None else allowed & ~exclude.read(grid)
 
-    def wanted(self, grid: Grid, tops: Treetops) -> np.ndarray:
-        """Which of the tops lie in the part of the survey that was asked for."""
-        keep = np.ones(len(tops.rows), np.bool_)
+    def wanted(self, grid: Grid) -> np.ndarray:
+        """The cells in the part of the survey that was asked for."""
+        keep = np.ones(grid.shape, np.bool_)
         if (part := self.guidance.bounds) is not None:
-            x, y = grid.centres(*tops)
+            x, y = grid.centres(np.arange(grid.rows)[:, None], np.arange(grid.cols))
             keep &= (x >= part.west) & (x < part.east) & (y > part.south) & (y <= part.north)
         if self.guidance.area is not None:
-            keep &= self.guidance.area.read(grid)[tops]
+            keep &= self.guidance.area.read(grid)
         return keep
 
 

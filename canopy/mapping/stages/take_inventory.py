@@ -10,7 +10,6 @@ import numpy as np
 
 from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.core.method import ImageSource, Scene
-from canopy.core.trees import Treetops
 from canopy.drawing import NAME, draw_side_view
 from canopy.inventory.return_store import (
     ReturnStore,
@@ -126,7 +125,7 @@ def _search_tile(
     tile = trees.claims.tiles[place]
     patch = step.apply(Patch(tile, numbered=trees.among(scenes, returns)))
     tops = patch.understorey
-    tops[:, 4] = scenes.wanted(tile, Treetops(*tile.cells_at(*tops.T[:2])))
+    tops[:, 4] = scenes.wanted(tile)[tile.cells_at(*tops.T[:2])]
     store.add_array("tops", tops)
     store.notes["seen"] = dict(patch.counts)
 
