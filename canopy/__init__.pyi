@@ -1,3 +1,5 @@
+from .change.folder import ChangeMap as ChangeMap
+from .change.map_change import map_change as map_change
 from .clouds.clip_plots import clip_plots as clip_plots
 from .clouds.map_metrics import map_metrics as map_metrics
 from .clouds.write_ground import write_ground as write_ground

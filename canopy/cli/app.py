@@ -8,6 +8,7 @@ import sys
 import typer
 
 from canopy import __version__
+from canopy.cli.change_command import change
 from canopy.cli.cloud_commands import clip, ground, metrics
 from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
 from canopy.cli.crowns_command import crowns, refresh
@@ -39,6 +40,7 @@ app.command(epilog="Example: canopy stands out --polygons compartments.gpkg")(st
 app.command(epilog="Example: canopy estimate out --plots plots.csv --target volume -o inventory")(
     estimate
 )
+app.command(epilog="Example: canopy change trees_2019 trees_2024 --years 5 -o change")(change)
 app.command(epilog="Example: canopy calibrate plots/ --reference trees.gpkg -o site.toml")(
     calibrate
 )

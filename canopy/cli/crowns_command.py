@@ -82,10 +82,7 @@ def crowns(
         ),
     ] = None,
     workers: flags.Workers = None,
-    scheduler: Annotated[
-        str | None,
-        Option(metavar="ADDRESS", help="A Dask scheduler, as tcp://HOST:8786. [default: none]"),
-    ] = None,
+    scheduler: flags.Scheduler = None,
     resume: Annotated[bool, Option("--resume", help="Finish a run that was stopped.")] = False,
     skip_bad: Annotated[
         bool, Option("--skip-bad", help="Go on past a bad file, and report the gap.")

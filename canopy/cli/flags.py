@@ -118,6 +118,10 @@ Ground = Annotated[
         "[default: auto; filter for `canopy ground`]",
     ),
 ]
+Scheduler = Annotated[
+    str | None,
+    _flag("--scheduler", "ADDRESS", "A Dask scheduler, as tcp://HOST:8786. [default: none]"),
+]
 TileSize = Annotated[
     float | None,
     _flag("--tile-size", "M", "Side of a processing tile in metres. [default: up to 1024]"),

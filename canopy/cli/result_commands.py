@@ -198,7 +198,9 @@ def stands(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="A folder of `canopy crowns`, `estimate` or `change`.")
+    ],
     out: Annotated[
         Path | None,
         Option("--output", "-o", metavar="FILE", help="The file. [default: DIR/report.html]"),

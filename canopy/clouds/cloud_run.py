@@ -1,11 +1,11 @@
 """What the jobs on point clouds share: a run of the survey engine, and the ground under points."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,9 @@ from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.survey.store import StoreWriter
 from canopy.survey.tiling import Footprint
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 GROUND_SHARES = {"decode": 10.0} | READING_SHARES | {"heights": 4.0}
 ELEVATION = "elevation"
 # Files this near to a plot help to find the ground under it.
@@ -45,7 +48,12 @@ _UNCLASSIFIED, _OVERLAP_CLASS = 1, 12
 
 @contextmanager
 def running(
-    folder: Path, workers: int | None, shares: Mapping[str, float], progress: Progress | None
+    folder: Path,
+    workers: int | None,
+    shares: Mapping[str, float],
+    progress: Progress | None,
+    scheduler: "str | Client | None" = None,
+    inputs: Iterable[Path] = (),
 ) -> Iterator[Run]:
     """If all ends well, the files in `run.results` move into the folder."""
     if folder.exists() and not folder.is_dir():
@@ -53,7 +61,7 @@ def running(
     near = next(each for each in (folder, *folder.absolute().parents) if each.is_dir())
     with (
         tempfile.TemporaryDirectory(prefix=".draft-", dir=near.absolute()) as scratch,
-        Pool(Path(scratch), workers, None) as pool,
+        Pool(Path(scratch), workers, scheduler, inputs) as pool,
     ):
         yield (run := Run(Path(scratch), pool, shares, progress))
         with atomic_write(folder / "results") as draft:

@@ -1,6 +1,9 @@
 """What the pages share: their templates, and the pictures that they embed."""
 
 import base64
+import hashlib
+from collections.abc import Iterable
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,14 @@ def render(template: str, **content: Any) -> str:
         lstrip_blocks=True,
     )
     return templates.get_template(template).render(version=__version__, **content)
+
+
+def inline_script(names: Iterable[str]) -> dict[str, str]:
+    """The files as one script, and its hash, by which a page's policy lets no other script run."""
+    parts = files(__package__) / "page"
+    script = "\n".join(parts.joinpath(name).read_text("utf-8") for name in names)
+    digest = hashlib.sha256(script.encode()).digest()
+    return {"script": script, "script_hash": base64.b64encode(digest).decode()}
 
 
 def picture(path: Path) -> str | None:

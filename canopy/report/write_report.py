@@ -1,15 +1,13 @@
 """From an output folder to its report: the figures, the tables and the page."""
 
-import base64
-import hashlib
 from collections.abc import Iterator, Mapping
-from importlib.resources import files
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from canopy import drawing
+from canopy.change.folder import RECORD as CHANGE_RECORD
 from canopy.coordinates import describe
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.evaluation import accuracy_tables as accuracy_record
@@ -18,9 +16,11 @@ from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.mapping.input_guard import check_overwrite
 from canopy.report.census import TreeCounts, count_trees
-from canopy.report.estimate_page import RECORD, estimate_page
+from canopy.report.change_page import change_page
+from canopy.report.estimate_page import RECORD as ESTIMATE_RECORD
+from canopy.report.estimate_page import estimate_page
 from canopy.report.map_views import MapViews, shortened, window_side
-from canopy.report.rendering import picture, render
+from canopy.report.rendering import inline_script, picture, render
 from canopy.results.folder import COLUMNS, files_of, read_run, trees_file
 from canopy.results.reader import Layer, open_layers, result_layers
 from canopy.results.tree_map import open_backdrops
@@ -35,6 +35,8 @@ _SPECIES_COLOURS = (
 OTHER_COLOUR = "#b8b8b8"
 
 _SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "map.js")
+# The other kinds of folder, each known by the name of its record, and the page of each.
+_PAGES = {ESTIMATE_RECORD: estimate_page, CHANGE_RECORD: change_page}
 _MEASUREMENTS = ("tree_id", "x", "y", "height_m", "crown_area_m2")
 
 
@@ -148,7 +150,7 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     Parameters
     ----------
     folder
-        An output folder of `map_trees`, or its `TreeMap`, or a folder of `estimate`.
+        An output folder of `map_trees`, or its `TreeMap`, or one of `estimate` or `map_change`.
     out
         The file to write. By default, `report.html` in the folder.
     overwrite
@@ -167,24 +169,25 @@ def write_report(folder: PathLike, out: PathLike | None = None, *, overwrite: bo
     'report.html'
     """
     folder = Path(folder)
-    run = None if (folder / RECORD).exists() else read_run(folder)
     path = folder / "report.html" if out is None else Path(out)
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path} is not the name of an .html file. Give -o one that is.")
-    if run is None:
-        return _write_estimate_report(folder, path, overwrite)
+    for record, page_of in _PAGES.items():
+        if (folder / record).exists():
+            return _write_page(page_of(folder), path, overwrite)
+    run = read_run(folder)
     check_overwrite([path], files_of(folder, run), overwrite)
     with deferred_warnings() as messages:
         content = _content(folder, run)
-        page = _render(warnings=warnings_of(run) + messages, **content)
+        content |= inline_script(_SCRIPTS) | {"ramp": drawing.HEIGHT_COLOURS}
+        page = render("page.html", warnings=warnings_of(run) + messages, **content)
     with atomic_write(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace", newline="\n")
     return path
 
 
-def _write_estimate_report(folder: Path, path: Path, overwrite: bool) -> Path:
-    """`canopy estimate` has written this same page, and nothing is lost by writing it again."""
-    page = estimate_page(folder)
+def _write_page(page: bytes, path: Path, overwrite: bool) -> Path:
+    """If the file is this same page, as `canopy estimate` leaves it, nothing is lost."""
     check_overwrite([path], [], overwrite or (path.exists() and path.read_bytes() == page))
     with atomic_write(path) as draft:
         draft.write_bytes(page)
@@ -273,16 +276,3 @@ def _accuracy(folder: Path) -> dict[str, Any] | None:
         "tables": accuracy_tables(scores),
         "picture": picture(folder / accuracy_record.MAP_NAME),
     }
-
-
-def _render(**content: Any) -> str:
-    """The page's policy lets this one script run, and lets nothing be fetched."""
-    parts = files(__package__) / "page"
-    script = "\n".join(parts.joinpath(name).read_text("utf-8") for name in _SCRIPTS)
-    return render(
-        "page.html",
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        ramp=drawing.HEIGHT_COLOURS,
-        **content,
-    )

@@ -15,6 +15,7 @@ PARTS = (
     "species",
     "calibration",
     "inventory",
+    "change",
 )
 
 if unknown := set(sys.argv[1:]) - set(PARTS):

@@ -3,7 +3,7 @@
 import glob
 import sqlite3
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
@@ -31,6 +31,10 @@ _SYMBOLS = {
     "understorey": ("marker", {"color": "90,70,220,255", "outline_color": "255,255,255,255"}),
     "stands": ("fill", {"style": "no", "outline_color": "247,127,0,255", "outline_width": "0.6"}),
 }
+_QML = (
+    "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>"
+    '<qgis version="3.16.0" styleCategories="Symbology">{}</qgis>'
+)
 _SHARED_PROPERTIES = {"outline_width": "0.2", "outline_width_unit": "MM"}
 _MARKER_PROPERTIES = {"name": "circle", "size": "1.4", "size_unit": "MM"}
 
@@ -111,8 +115,13 @@ def copy_geopackage(source: Path, target: Path) -> None:
         raise OSError(f"{source} could not be copied ({error})") from error
 
 
-def add_styles(path: PathLike) -> None:
-    """Give each of Canopy's layers in the file the style that QGIS loads with it."""
+def add_styles(path: PathLike, **categories: tuple[str, Mapping[str, str]]) -> None:
+    """Give each of Canopy's layers in the file the style that QGIS loads with it.
+
+    A layer named in `categories` is coloured by a column, with a #rrggbb for each of its values.
+    """
+    renderers = {name: _single_symbol(*symbol) for name, symbol in _SYMBOLS.items()}
+    renderers |= {name: _categorized(*colouring) for name, colouring in categories.items()}
     file = ogr_path(Path(path))
     with writing(Path(path)):
         rows = [
@@ -122,19 +131,36 @@ def add_styles(path: PathLike) -> None:
                 "f_table_name": name,
                 "f_geometry_column": pyogrio.read_info(file, layer=name)["geometry_name"],
                 "styleName": "Canopy",
-                "styleQML": _qml(*_SYMBOLS[name]),
+                "styleQML": _QML.format(renderers[name]),
                 "styleSLD": "",
                 "useAsDefault": True,
                 **dict.fromkeys(("description", "owner", "ui"), ""),
                 "update_time": Timestamp.now("UTC").floor("ms"),
             }
             for name, _ in pyogrio.list_layers(file)
-            if name in _SYMBOLS
+            if name in renderers
         ]
         pyogrio.write_dataframe(DataFrame(rows), file, "layer_styles", "GPKG", FID="id")
 
 
-def _qml(kind: str, own: dict[str, str]) -> str:
+def _single_symbol(kind: str, properties: dict[str, str]) -> str:
+    symbol = _symbol(0, kind, properties)
+    return f'<renderer-v2 type="singleSymbol"><symbols>{symbol}</symbols></renderer-v2>'
+
+
+def _categorized(column: str, colours: Mapping[str, str]) -> str:
+    categories = symbols = ""
+    for number, (value, colour) in enumerate(colours.items()):
+        rgb = ",".join(map(str, bytes.fromhex(colour[1:])))
+        categories += f'<category value="{value}" label="{value}" symbol="{number}" render="true"/>'
+        symbols += _symbol(number, "fill", {"color": f"{rgb},110", "outline_color": f"{rgb},255"})
+    return (
+        f'<renderer-v2 type="categorizedSymbol" attr="{column}">'
+        f"<categories>{categories}</categories><symbols>{symbols}</symbols></renderer-v2>"
+    )
+
+
+def _symbol(number: int, kind: str, own: dict[str, str]) -> str:
     """Properties are given twice: QGIS reads `prop` up to 3.16, and `Option` since."""
     properties = _SHARED_PROPERTIES | (_MARKER_PROPERTIES if kind == "marker" else {}) | own
     options = "".join(
@@ -143,12 +169,9 @@ def _qml(kind: str, own: dict[str, str]) -> str:
     )
     props = "".join(f'<prop k="{name}" v="{value}"/>' for name, value in properties.items())
     return (
-        "<!DOCTYPE qgis PUBLIC 'http://mrcc.com/qgis.dtd' 'SYSTEM'>"
-        '<qgis version="3.16.0" styleCategories="Symbology">'
-        f'<renderer-v2 type="singleSymbol"><symbols><symbol name="0" type="{kind}" alpha="1">'
+        f'<symbol name="{number}" type="{kind}" alpha="1">'
         f'<layer class="Simple{kind.title()}" enabled="1" locked="0" pass="0">'
-        f'<Option type="Map">{options}</Option>{props}</layer>'
-        "</symbol></symbols></renderer-v2></qgis>"
+        f'<Option type="Map">{options}</Option>{props}</layer></symbol>'
     )
 
 

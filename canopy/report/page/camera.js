@@ -4,6 +4,7 @@ const MOST_PIXELS_A_METRE = 200;
 const CLICK_PIXELS = 4;
 const KEY_PANS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 const KEY_ZOOMS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
+const find = (selector) => document.querySelector(selector);
 
 class Camera {
   constructor(canvas, whole, onMove) {
@@ -47,6 +48,14 @@ class Camera {
     this.scale = Math.max(Math.min(this.scale * factor, MOST_PIXELS_A_METRE), least);
     this.pan(...this.onMap(...pixel).map((metres, i) => (metres - before[i]) * this.scale));
   }
+}
+
+function showScale(pixelsAMetre) {
+  const most = 120 / pixelsAMetre;
+  const power = 10 ** Math.floor(Math.log10(most));
+  const metres = [5, 2, 1].find((step) => step * power <= most) * power;
+  find("#scale span").textContent = metres >= 1000 ? `${metres / 1000} km` : `${metres} m`;
+  find("#scale i").style.width = `${metres * pixelsAMetre}px`;
 }
 
 function followGestures(camera, onClick) {

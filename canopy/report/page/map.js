@@ -4,7 +4,6 @@ const FIRST_COLUMNS = [
   "height_m", "crown_diameter_m", "crown_area_m2", "ground_elevation", "on_edge", "species", "species_probability",
 ];
 const KINDS = { crowns: "Tree", valley_crowns: "Valley crown", stands: "Stand" };
-const find = (selector) => document.querySelector(selector);
 const settings = JSON.parse(find("#map").dataset.settings);
 const LABELS = new Map(Object.entries(settings.labels));
 
@@ -35,14 +34,6 @@ function showValues(kind, feature) {
     row.insertCell().textContent = LABELS.get(name) ?? name;
     row.insertCell().textContent = text(values.get(name));
   }
-}
-
-function showScale(pixelsAMetre) {
-  const most = 120 / pixelsAMetre;
-  const power = 10 ** Math.floor(Math.log10(most));
-  const metres = [5, 2, 1].find((step) => step * power <= most) * power;
-  find("#scale span").textContent = metres >= 1000 ? `${metres / 1000} km` : `${metres} m`;
-  find("#scale i").style.width = `${metres * pixelsAMetre}px`;
 }
 
 function notify(message) {

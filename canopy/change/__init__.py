@@ -1,0 +1,1 @@
+"""`canopy change`: the fate and growth of each tree between two surveys."""

@@ -1,0 +1,105 @@
+"""The page of a change folder: both dates under a swipe, the trees' fates, and the totals."""
+
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import compute
+
+from canopy import drawing
+from canopy.change import folder as files
+from canopy.change.folder import ChangeMap, change_layer, summary_tables
+from canopy.core.errors import collecting_warnings
+from canopy.core.grid import Grid
+from canopy.evaluation.accuracy_tables import Table
+from canopy.io.raster.file import inspect_raster
+from canopy.io.raster.mosaic import ChmMosaic
+from canopy.report import map_views
+from canopy.report.map_views import as_text, pack_chm, pack_features, page_box, shortened
+from canopy.report.rendering import inline_script, render
+from canopy.results.reader import Layer, open_layers
+from canopy.results.tree_map import Backdrops
+
+_SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "change.js")
+_MOST_SIDE, _MOST_GAPS, _MOST_STANDS = 2400, 10_000, 200
+_STAND_COLUMNS = {
+    "compared_ha": ("Compared (ha)", ",.2f"),
+    **{status: (status.title(), ",d") for status in files.STATUS_COLOURS},
+    "lost_pct_per_year": ("Lost a year (%)", ".1f"),
+    "mean_growth_m": ("Mean growth (m)", ".2f"),
+    "biomass_lost_t": ("Biomass lost (t)", ",.1f"),
+    "biomass_gained_t": ("Gained (t)", ",.1f"),
+}
+
+
+def change_page(folder: Path) -> bytes:
+    record = ChangeMap(folder).record
+    with collecting_warnings():
+        chms = [ChmMosaic((inspect_raster(folder / name),), {}) for name in files.RASTERS[:2]]
+    first = chms[0].files[0]
+    extent = Grid.covering(first.bounds(first.frame), first.pixel_m, first.frame)
+    heights = [Backdrops(extent, chm, None, (0, 0)).chm(extent.bounds, _MOST_SIDE) for chm in chms]
+    top_m = max(drawing.top_height_m(chm.values) for chm in heights if chm)
+    trees = change_layer(folder, "trees")
+    drawn = _drawn_trees(trees)
+    gaps = next(change_layer(folder, "gaps").batches())[:_MOST_GAPS]
+    view: dict[str, Any] = {
+        "trees": pack_features(drawn, extent),
+        "gaps": pack_features(gaps, extent),
+    }
+    for date, chm in zip(("before", "after"), heights, strict=True):
+        view |= {date: pack_chm(chm, top_m, extent)} if chm else {}
+    stands = open_layers(folder / files.GEOPACKAGE).get("stands")
+    page = render(
+        "change.html",
+        record=record,
+        names=[PureWindowsPath(record[date]["folder"]).name for date in ("before", "after")],
+        tables=summary_tables(record),
+        stands=stands and _stands_table(stands),
+        left_out=trees.rows - len(drawn),
+        box=page_box(extent.bounds, extent),
+        packed=as_text(view),
+        top_m=top_m,
+        ramp=drawing.HEIGHT_COLOURS,
+        statuses=files.STATUS_COLOURS,
+        gap_kinds=files.GAP_COLOURS,
+        map_settings={
+            "corner": [extent.bounds.west, extent.bounds.north],
+            "metresPerUnit": extent.frame.metres_per_unit,
+            "colours": files.STATUS_COLOURS | files.GAP_COLOURS,
+            "labels": files.LABELS,
+        },
+        **inline_script(_SCRIPTS),
+    )
+    return page.encode(errors="replace")
+
+
+def _drawn_trees(trees: Layer) -> pa.Table:
+    """All of them if a browser can draw so many, or else an even sample of those that changed."""
+    if trees.rows <= map_views.MOST_TREES:
+        return trees.read()
+    changed = pa.array(["lost", "damaged", "new"])
+    statuses = trees.batches(["status"], geometry=False)
+    count = sum(len(table.filter(compute.is_in(table["status"], changed))) for table in statuses)
+    step = max(1, -(-count // map_views.MOST_TREES))
+    return pa.concat_tables(
+        table.filter(compute.is_in(table["status"], changed))[::step] for table in trees.batches()
+    )
+
+
+def _stands_table(stands: Layer) -> Table:
+    """Each polygon goes by its first column, which is the user's own if there are any."""
+    name = stands.columns[0]
+    first = next(stands.batches([name, *_STAND_COLUMNS], geometry=False))[:_MOST_STANDS]
+    rows = [
+        [shortened(row[name], 80)]
+        + [
+            "-" if row[key] is None else format(row[key], spec)
+            for key, (_, spec) in _STAND_COLUMNS.items()
+        ]
+        for row in first.to_pylist()
+    ]
+    title = f"The first {len(rows)} of {stands.rows:,}" if stands.rows > len(rows) else ""
+    return Table(
+        title, [shortened(name, 80), *(label for label, _ in _STAND_COLUMNS.values())], rows
+    )
