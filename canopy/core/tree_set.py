@@ -16,13 +16,15 @@ _GAP_IN_SPACINGS = 5.0
 
 @dataclass(frozen=True, eq=False)
 class TreeSet:
-    """One row a tree. `xy` is its top or stem; unknown sizes are NaN and unknown species ''."""
+    """One row a tree. `xy` is its top or stem; unknown sizes are NaN and unknown names ''."""
 
     shapes: np.ndarray
     xy: np.ndarray
     height_m: np.ndarray
     diameter_m: np.ndarray
     species: np.ndarray
+    ids: np.ndarray
+    plot_names: np.ndarray
 
     @classmethod
     def of(
@@ -42,6 +44,8 @@ class TreeSet:
             unknown if height_m is None else height_m,
             unknown if diameter_m is None else diameter_m,
             np.full(len(shapes), "", object) if species is None else species,
+            np.arange(1, len(shapes) + 1).astype(object),
+            np.full(len(shapes), "", object),
         )
 
     def __len__(self) -> int:

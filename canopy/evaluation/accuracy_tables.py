@@ -15,6 +15,7 @@ _TREE_MEASURES = (
     ("precision", "Precision", ".3f"),
     ("recall", "Recall", ".3f"),
     ("f1", "F1", ".3f"),
+    ("random.f1", "F1 of randomly placed tops", ".3f"),
     ("mean_iou", "Mean IoU", ".3f"),
     ("outlines.f1", "F1 by outlines, not boxes", ".3f"),
     ("aati", "Chen's AATI (%)", ".1f"),
@@ -27,12 +28,15 @@ _TREE_MEASURES = (
     ("diameter_bias_m", "Crown diameter bias (m)", "+.2f"),
     ("diameter_rmse_m", "Crown diameter RMSE (m)", ".2f"),
     ("species.accuracy", "Species right, of hits", ".3f"),
+    ("recognition.accuracy", "Leckie's tree recognition accuracy", ".3f"),
 )
 _GROUND_MEASURES = (
     ("type1", "Type I: ground rejected (%)", ".2f"),
     ("type2", "Type II: objects accepted (%)", ".2f"),
     ("total", "Total error (%)", ".2f"),
 )
+
+_MOST_PLOTS_SHOWN = 50
 
 FORMAT_VERSION = 1
 NAME = "accuracy.json"
@@ -65,6 +69,10 @@ def accuracy_tables(scores: Scores) -> list[Table]:
         tables.append(_overlap_categories(scores["leckie"]))
     if scores["species"]:
         tables.append(_composition(scores["species"]["composition"]))
+    if scores.get("recognition"):
+        tables.append(_recognition(scores["recognition"]["species"]))
+    if 1 < len(scores.get("by_plot", ())) <= _MOST_PLOTS_SHOWN:
+        tables.append(_by_plot(scores["by_plot"]))
     return tables
 
 
@@ -97,7 +105,7 @@ def _measures(title: str, scores: Scores, measures: tuple[tuple[str, str, str], 
     for key, label, style in measures:
         value: Any = scores
         for part in key.split("."):
-            value = value and value[part]
+            value = value and value.get(part)
         if value is not None:
             interval = " to ".join(_text(end, style) for end in scores["intervals"].get(key) or ())
             rows.append([label, _text(value, style), interval])
@@ -135,6 +143,18 @@ def _composition(shares: Scores) -> Table:
         for name, share in shares.items()
     ]
     return Table("Species composition (% of trees)", ["Species", "Reference", "Predicted"], rows)
+
+
+def _recognition(species: Scores) -> Table:
+    rows = [[name, *(_text(v, ".2f") for v in each.values())] for name, each in species.items()]
+    header = ["Species", "All trees", "Good matches", "All matches", "Predicted crowns"]
+    return Table("Leckie's recognition: the share that is named rightly", header, rows)
+
+
+def _by_plot(plots: list[Scores]) -> Table:
+    counts = ("plot", "references", "predictions", "hits")
+    rows = [[*(str(plot[key]) for key in counts), _text(plot["f1"], ".2f")] for plot in plots]
+    return Table("By plot", ["Plot", "Reference", "Predicted", "Hits", "F1"], rows)
 
 
 def _text(value: float | None, style: str) -> str:

@@ -3,7 +3,6 @@
 The errors of a ground filter are those of Sithole and Vosselman (2004).
 """
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,19 @@ from canopy.core.tree_set import TreeSet
 from canopy.drawing import draw_match_map
 from canopy.evaluation import accuracy_tables
 from canopy.evaluation.matching import HIT_IOU
-from canopy.evaluation.scored_area import MappedTrees, scored_area
-from canopy.evaluation.scores import Bootstrap, Comparison, MatchRules, compare, score
+from canopy.evaluation.scored_area import MappedTrees, identified_trees, scored_area, surroundings
+from canopy.evaluation.scores import (
+    Bootstrap,
+    Comparison,
+    MatchRules,
+    compare,
+    plots_and_pairs,
+    score,
+)
 from canopy.files.paths import PathLike
 from canopy.io.points import read_points
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.user_trees import Layer, layer_of, name_of, read_tree_set
+from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
 from canopy.results.folder import run_behind
 
 _BLOCKS_A_SIDE = 10
@@ -226,6 +232,7 @@ def evaluate(
     -------
     dict
         What `canopy evaluate --json` prints, such as `["f1"]` and `["intervals"]["f1"]`.
+        `["by_plot"]` and `["pairs"]` are lists of rows, ready for `pandas.DataFrame`.
 
     Examples
     --------
@@ -248,19 +255,25 @@ def evaluate(
     records = [map_file.with_name(accuracy_tables.NAME)] if save else []
     inputs = map_file, reference_file, None if area is None else name_of(area, "area")
     check_overwrite([*records, *pictures], inputs, overwrite)
+    if area is not None and whole_map:
+        raise InputError("--area and --whole-map contradict each other. Give one of them.")
 
-    mapped = MappedTrees.read(predicted)
-    truth, _ = read_tree_set(reference, mapped.frame)
+    mapped = MappedTrees.open(predicted)
+    truth, _ = identified_trees(read_rows(reference, "reference"), mapped.frame, reference_file)
+    if len(truth) == 0:
+        raise InputError(
+            f"{reference_file} has no trees, so there is nothing to score against. Check it."
+        )
     # Drawn crowns show only what is seen from above, and a named layer is scored alone.
-    below = mapped.understorey() if truth.kind == "stems" and not layer_of(predicted) else None
-    if below is not None:
-        mapped = replace(mapped, trees=mapped.trees.joined(below))
+    with_understorey = truth.kind == "stems" and not layer_of(predicted)
+    mapped = mapped.near(None if whole_map else surroundings(mapped, truth, area), with_understorey)
     truth, plots = scored_area(mapped, truth, reference_file, area, whole_map)
     comparison = compare(truth, mapped.trees, plots, rules)
     warn_if_reference_faulty(truth, comparison.predicted, reference_file)
     scores = {"reference": reference_file.name, **score(comparison, rules)}
-    scores |= {"unscored": len(mapped.trees) - len(comparison.predicted), **rules.to_mapping()}
-    if below is not None:
+    scores |= {"unscored": mapped.count - len(comparison.predicted), **rules.to_mapping()}
+    scores |= plots_and_pairs(comparison, mapped.frame.metres_per_unit)
+    if mapped.has_understorey:
         is_below = shapely.get_dimensions(comparison.predicted.shapes) == 0
         hits = is_below[comparison.hits.predicted]
         scores["understorey"] = {"predictions": int(is_below.sum()), "hits": int(hits.sum())}

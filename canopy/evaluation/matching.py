@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from canopy.core.overlaps import Overlaps
+from canopy.core.overlaps import LEAST_ASSOCIATION, Overlaps
 
 HIT_IOU = 0.4
 _DENSE_PAIRS = 40_000
@@ -38,8 +38,8 @@ CATEGORIES = {
     19: "commission, impure",
     20: "partial",
 }
-# The paper lists the reference's side; 14 and 15 are 4 and 5 seen from the other.
-GOOD = (1, 2, 4, 5, 7, 14, 15)
+# Of the reference's side. The good predicted crowns are the partners of these (section 6.2.2).
+GOOD = (1, 2, 4, 5, 7)
 
 
 # Maximum-weight matching in a sparse bipartite graph, by shortest augmenting paths.
@@ -260,3 +260,19 @@ def isolated_trees(overlaps: Overlaps, min_overlap: float) -> np.ndarray:
     mutual = np.minimum(overlaps.of_reference, overlaps.of_predicted)
     candidates = Pairs(overlaps.reference, overlaps.predicted, mutual)
     return best_pairs(candidates.select(mutual >= min_overlap)).reference
+
+
+def most_associated(overlaps: Overlaps, references: int, predictions: int) -> list[np.ndarray]:
+    """For each crown of each side, the crown of the other that covers most of it, or -1."""
+    associated = np.maximum(overlaps.of_reference, overlaps.of_predicted) >= LEAST_ASSOCIATION
+    rows, cols, of_reference, of_predicted = (column[associated] for column in overlaps)
+    partners = []
+    for count, own, other, share in (
+        (references, rows, cols, of_reference),
+        (predictions, cols, rows, of_predicted),
+    ):
+        order = np.argsort(-share, kind="stable")
+        crowns, first = np.unique(own[order], return_index=True)
+        partners.append(np.full(count, -1))
+        partners[-1][crowns] = other[order[first]]
+    return partners

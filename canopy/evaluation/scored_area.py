@@ -3,19 +3,32 @@
 Only in the referenced area is an unmatched tree a false one, and not merely unsurveyed.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import shapely
+from geopandas import GeoDataFrame
 
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.core.tree_set import TreeSet, group_into_plots
 from canopy.io.raster.mosaic import open_chms
-from canopy.mapping.user_trees import Layer, labels_in, layer_of, name_of, read_layer, read_tree_set
-from canopy.results.folder import raster_file, run_behind
-from canopy.results.reader import read_trees, read_understorey
+from canopy.mapping.user_trees import (
+    Layer,
+    in_frame,
+    labels_in,
+    layer_of,
+    name_of,
+    read_layer,
+    read_rows,
+    tree_set_of,
+)
+from canopy.results import reader
+from canopy.results.folder import holds_tiles, raster_file, run_behind
+from canopy.tables import find_column
 
 _STEM_WIDTH_M = 3.0
 _EMPTY_SURROUND_M = 30.0
@@ -24,7 +37,6 @@ _MOST_PLOTS = 0.75
 
 # Without a record of what was mapped, the map is taken to end this far beyond its trees.
 _BEYOND_TREES_M = 10.0
-_NAMED_LAYERS = (None, "crowns", "treetops")
 
 
 def referenced_plots(reference: TreeSet) -> np.ndarray:
@@ -84,35 +96,75 @@ def _padded_boxes(plots: np.ndarray, margins_m: np.ndarray) -> np.ndarray:
     return shapely.box(*(shapely.bounds(plots) + np.outer(margins_m, [-1, -1, 1, 1])).T)
 
 
+def identified_trees(
+    rows: GeoDataFrame, frame: CrsAndUnits | None, path: Path
+) -> tuple[TreeSet, CrsAndUnits]:
+    """Trees with their `tree_id`, or else their row from 1, and any name of their `plot`."""
+    if "tree_id" not in rows.columns:
+        rows = rows.assign(tree_id=np.arange(1, len(rows) + 1))
+    features, frame = in_frame(rows, frame, path)
+    if (features.geom_type == "MultiPoint").any():
+        features = features.explode(ignore_index=True)
+    trees, ids = tree_set_of(features, frame, path), features["tree_id"]
+    if plot := find_column(features.columns, ("plot", "plot_id")):
+        trees = replace(trees, plot_names=labels_in(features[plot]))
+    is_whole = pd.api.types.is_integer_dtype(ids) and not ids.hasnans
+    return replace(trees, ids=ids.to_numpy(object) if is_whole else labels_in(ids)), frame
+
+
 @dataclass(frozen=True, eq=False)
 class MappedTrees:
-    """A map's trees, and the rectangles that were mapped if its run recorded them."""
+    """A map's trees, of `count` in all. A run also records the rectangles that it mapped.
+
+    A run's `layer` may be very large, so its trees are read by `near`, and only where needed.
+    """
 
     trees: TreeSet
+    count: int
     frame: CrsAndUnits
     path: Path
-    land: np.ndarray | None
+    land: np.ndarray | None = None
+    layer: reader.Layer | None = None
+    has_understorey: bool = False
 
     @classmethod
-    def read(cls, source: Layer) -> "MappedTrees":
+    def open(cls, source: Layer) -> "MappedTrees":
         path = name_of(source, "map")
-        trees, frame = read_tree_set(source, role="map")
-        if run := run_behind(path):
-            if path.with_name("species.gpkg").is_file() and layer_of(source) in _NAMED_LAYERS:
-                trees = replace(trees, species=labels_in(read_trees(path.parent, None)["species"]))
+        name = layer_of(source) or (path.stem if holds_tiles(path) else "crowns")
+        if (run := run_behind(path)) and (layer := reader.result_layers(path.parent).get(name)):
+            outline = GeoDataFrame(geometry=[shapely.box(*run["bounds"])], crs=layer.crs)
+            frame = in_frame(outline, None, path)[1]
             land_m = np.array(run.get("mapped") or [run["bounds"]]) * frame.metres_per_unit
-            return cls(trees, frame, path, shapely.box(*land_m.T))
+            unread = TreeSet.of(np.empty(0))
+            return cls(unread, layer.rows, frame, path, shapely.box(*land_m.T), layer)
+        trees, frame = identified_trees(read_rows(source, "map"), None, path)
         if len(trees) == 0:
             raise InputError(f"{path} has no trees, so there is nothing to score. Check the file.")
-        return cls(trees, frame, path, None)
+        return cls(trees, len(trees), frame, path)
 
-    def understorey(self) -> TreeSet | None:
-        below = None if self.land is None else read_understorey(self.path.parent)
-        if below is None:
-            return None
-        xy = below[["x", "y"]].to_numpy(float) * self.frame.metres_per_unit
-        sizes_m = below[["height_m", "crown_diameter_m"]].to_numpy(float).T
-        return TreeSet.of(shapely.points(xy), xy, *sizes_m)
+    def near(self, windows: np.ndarray | None, with_understorey: bool) -> "MappedTrees":
+        """With at least the trees that meet these rectangles, or with all for None."""
+        if self.layer is None:
+            return self
+        folder = self.path.parent
+        boxes: list[tuple[float, ...] | None] = [None]
+        if windows is not None:
+            joined = shapely.bounds(shapely.get_parts(shapely.union_all(windows)))
+            boxes = list(map(tuple, joined / self.frame.metres_per_unit))
+        rows = _each_once(self.layer.features(bbox=box) for box in boxes)
+        if (folder / "species.gpkg").is_file() and self.layer.name in ("crowns", "treetops"):
+            named = _each_once(reader.read_trees(folder, None, box) for box in boxes)
+            species = named.drop_duplicates("tree_id").set_index("tree_id")["species"]
+            rows = rows.assign(species=rows["tree_id"].map(species))
+        trees = identified_trees(rows, self.frame, self.path)[0]
+        below = [reader.read_understorey(folder, box) for box in boxes] if with_understorey else []
+        if not below or below[0] is None:
+            return replace(self, trees=trees)
+        rows = _each_once(below)
+        rows = GeoDataFrame(rows, geometry=shapely.points(rows[["x", "y"]]), crs=self.layer.crs)
+        trees = trees.joined(identified_trees(rows, self.frame, self.path)[0])
+        count = self.count + reader.result_layer(folder, "understorey").rows
+        return replace(self, trees=trees, count=count, has_understorey=True)
 
     @property
     def extent(self) -> shapely.Polygon:
@@ -120,14 +172,26 @@ class MappedTrees:
         return shapely.box(*shapely.total_bounds(covered))
 
 
+def _each_once(windows: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """The rows of windows that may overlap, in the same order however the run was stored."""
+    rows = pd.concat(windows)
+    identity = rows.columns.intersection(["tree_id", "x", "y"]).tolist()
+    return rows.drop_duplicates(identity or None).sort_values(identity, ignore_index=True)
+
+
+def surroundings(mapped: MappedTrees, reference: TreeSet, area: Layer | None) -> np.ndarray:
+    """Rectangles that hold every mapped tree which can bear on the score."""
+    plots = referenced_plots(reference)
+    if area is not None:
+        plots = np.append(plots, read_layer(area, mapped.frame, "area")[0].geometry.to_numpy())
+    margin_m = np.fmax.reduce(reference.widths_m, initial=_BARE_SIDE_M) + _EMPTY_SURROUND_M
+    return _padded_boxes(plots, np.full(len(plots), margin_m))
+
+
 def scored_area(
     mapped: MappedTrees, reference: TreeSet, path: Path, area: Layer | None, whole_map: bool
 ) -> tuple[TreeSet, np.ndarray]:
     """The reference trees to score, and the polygons in which predicted trees count."""
-    if len(reference) == 0:
-        raise InputError(f"{path} has no trees, so there is nothing to score against. Check it.")
-    if area is not None and whole_map:
-        raise InputError("--area and --whole-map contradict each other. Give one of them.")
     reference = _on_the_map(mapped, reference, path)
     if area is not None:
         reference, plots = within_area(area, reference, mapped.frame, path)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import shapely
+from geopandas import GeoSeries
+from scipy.spatial import KDTree
 
 from canopy.core.options import Options, option
-from canopy.core.overlaps import categorise, find_overlaps
+from canopy.core.overlaps import Overlaps, categorise, find_overlaps
 from canopy.core.tree_set import TreeSet, square_blocks
 from canopy.evaluation import matching
 from canopy.evaluation.matching import (
@@ -26,6 +28,8 @@ from canopy.evaluation.matching import (
 from canopy.evaluation.scored_area import plot_at
 
 DRAWS = 1000
+# Tops are placed at random until so many have been, and at most so many times.
+_RANDOM_TOPS, _MOST_RANDOM_MAPS = 5000, 50
 
 # Wulder et al. (2002) find trees reliably in 1 m pixels from a crown diameter of 3 m.
 _DIAMETER_CLASSES_M = (0, 3, 6, 10, np.inf)
@@ -175,6 +179,84 @@ def species_agreement(comparison: Comparison) -> dict[str, Any] | None:
     return {"pairs": int(both.sum()), "accuracy": accuracy, "composition": composition}
 
 
+def recognition(
+    reference: TreeSet, predicted: TreeSet, overlaps: Overlaps, is_good: np.ndarray
+) -> Scores | None:
+    """Leckie et al. (2005), section 6.2: trees that are both outlined and named rightly."""
+    true, named = reference.species, predicted.species
+    if (true == "").all() or (named == "").all():
+        return None
+    crown_of, tree_of = matching.most_associated(overlaps, len(reference), len(predicted))
+    is_right = (crown_of >= 0) & (named[crown_of] == true)
+    is_true = (tree_of >= 0) & (true[tree_of] == named)
+    is_checkable = (tree_of < 0) | (true[tree_of] != "")
+
+    def accuracies(trees: np.ndarray, crowns: np.ndarray) -> Scores:
+        shares = {
+            "accuracy": (is_right & is_good)[trees],
+            "good_matches": is_right[trees & is_good],
+            "all_matches": is_right[trees & (crown_of >= 0)],
+            "predicted": is_true[crowns & is_checkable],
+        }
+        return {key: float(each.mean()) if len(each) else None for key, each in shares.items()}
+
+    names = sorted({*true, *named} - {""})
+    by_species = {name: accuracies(true == name, named == name) for name in names}
+    return accuracies(true != "", named != "") | {"species": by_species}
+
+
+def score_by_chance(comparison: Comparison, rules: MatchRules) -> Scores:
+    """The mean rates of the same tops, with their heights, put anywhere on their plots."""
+    reference, predicted = comparison.reference, comparison.predicted
+    maps = int(np.clip(_RANDOM_TOPS // max(len(predicted), 1), 1, _MOST_RANDOM_MAPS))
+    xy, plot_of = np.vstack([reference.xy, predicted.xy]), comparison.nearest_plots()
+    random, places = np.random.default_rng(0), np.empty((maps, len(predicted), 2))
+    for plot in np.unique(plot_of[len(reference) :]):
+        # A plot's polygon may reach past the data, where random tops would be wasted.
+        land = shapely.multipoints(xy[plot_of == plot]).convex_hull.buffer(0.5)
+        inside = land.intersection(comparison.plots[plot])
+        is_own = plot_of[len(reference) :] == plot
+        points = GeoSeries([inside if inside.area else land]).sample_points(
+            int(maps * is_own.sum()), rng=random
+        )
+        places[:, is_own] = random.permutation(shapely.get_coordinates(points)).reshape(maps, -1, 2)
+    moved = (TreeSet.of(shapely.points(each), each, predicted.height_m) for each in places)
+    hits = sum(len(_match(reference, tops, rules).value) for tops in moved)
+    rates = _rates(Tally(hits, maps * len(reference), maps * len(predicted)))
+    return rates | {"hits": hits / maps}
+
+
+def plots_and_pairs(comparison: Comparison, metres_per_unit: float) -> Scores:
+    """Rows for a script: the scores of each plot, and the two trees of each hit."""
+    reference, predicted, hits = comparison.reference, comparison.predicted, comparison.hits
+    if (reference.plot_names != "").all():
+        names, of_reference = np.unique(reference.plot_names, return_inverse=True)
+        of_predicted = of_reference[KDTree(reference.xy).query(predicted.xy)[1]]
+    else:
+        names = np.arange(1, len(comparison.plots) + 1)
+        of_reference, of_predicted = np.split(comparison.nearest_plots(), [len(reference)])
+    of_predicted[hits.predicted] = of_reference[hits.reference]
+    sides = of_reference[hits.reference], of_reference, of_predicted
+    counts = np.column_stack([np.bincount(side, minlength=len(names)) for side in sides])
+    plot_of, xy = np.append(of_reference, of_predicted), np.vstack([reference.xy, predicted.xy])
+    by_plot = []
+    for plot in np.unique(plot_of):
+        x, y = (xy[plot_of == plot].mean(axis=0) / metres_per_unit).tolist()
+        tally = Tally(*counts[plot].tolist())
+        trees = {"references": tally.references, "predictions": tally.predictions}
+        by_plot.append({"plot": names.item(plot), "x": x, "y": y} | trees | _rates(tally))
+    apart_m = np.hypot(*(reference.xy[hits.reference] - predicted.xy[hits.predicted]).T)
+    pairs = {
+        "plot": names[of_reference[hits.reference]].tolist(),
+        "reference_id": reference.ids[hits.reference].tolist(),
+        "predicted_id": predicted.ids[hits.predicted].tolist(),
+        "distance_m": apart_m.tolist(),
+        "iou": hits.value.tolist() if comparison.has_outlines else [None] * len(apart_m),
+    }
+    rows = [dict(zip(pairs, row, strict=True)) for row in zip(*pairs.values(), strict=True)]
+    return {"by_plot": by_plot, "pairs": rows}
+
+
 def score(comparison: Comparison, rules: MatchRules) -> Scores:
     """Measures that do not apply, such as overlaps for stems, are None."""
     scores: Scores = {"kind": comparison.reference.kind, "plots": len(comparison.plots)}
@@ -183,6 +265,7 @@ def score(comparison: Comparison, rules: MatchRules) -> Scores:
     scores |= scorer.detection() | scorer.overlaps() | scorer.pouliot_king() | scorer.size_errors()
     scores["size_classes"] = rates_by_size(comparison)
     scores["species"] = species_agreement(comparison)
+    scores["random"] = None if comparison.has_outlines else score_by_chance(comparison, rules)
     return scores | {"intervals": scorer.intervals, "resampled": scorer.resampled}
 
 
@@ -210,7 +293,7 @@ class _Scorer:
 
     def overlaps(self) -> Scores:
         if not self.comparison.has_outlines:
-            return dict.fromkeys(("mean_iou", "outlines", "aati", "leckie"))
+            return dict.fromkeys(("mean_iou", "outlines", "aati", "leckie", "recognition"))
         counts = len(self.reference), len(self.predicted)
         paired = best_pairs(box_overlaps(self.reference.boxes, self.predicted.boxes))
         overlaps = find_overlaps(self.reference.shapes, self.predicted.shapes)
@@ -218,6 +301,7 @@ class _Scorer:
         isolated = matching.isolated_trees(overlaps, self.rules.min_overlap)
         self._interval("aati", 100 * self._draws(isolated), self.references)
         of_reference, of_predicted = categorise(overlaps, *counts)
+        is_good = np.isin(of_reference, matching.GOOD)
         outlines = _rates(Tally(len(outline_hits.value), *counts))
         return {
             "mean_iou": float(paired.value.sum()) / counts[0],
@@ -225,9 +309,10 @@ class _Scorer:
             "aati": 100 * len(isolated) / counts[0],
             "leckie": {
                 "categories": {str(number): name for number, name in matching.CATEGORIES.items()},
-                "reference": _categories(of_reference),
-                "predicted": _categories(of_predicted),
+                "reference": _categories(of_reference, int(is_good.sum())),
+                "predicted": _categories(of_predicted, int(is_good.sum())),
             },
+            "recognition": recognition(self.reference, self.predicted, overlaps, is_good),
         }
 
     def pouliot_king(self) -> Scores:
@@ -291,12 +376,9 @@ def _rates(tally: Tally) -> Scores:
     }
 
 
-def _categories(categories: np.ndarray) -> Scores:
+def _categories(categories: np.ndarray, good: int) -> Scores:
     counts = {str(number): int((categories == number).sum()) for number in matching.CATEGORIES}
-    return {
-        "good": int(np.isin(categories, matching.GOOD).sum()) / max(len(categories), 1),
-        "counts": counts,
-    }
+    return {"good": good / max(len(categories), 1), "counts": counts}
 
 
 def _half_mean_width(reference: TreeSet, predicted: TreeSet) -> float:

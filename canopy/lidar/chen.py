@@ -14,6 +14,7 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.maxima import variable_dilation
 from canopy.lidar.crown_size import TALLEST_TREE_M, CrownSizeModel, estimate_crown_size
+from canopy.optical.idle_steps import warn_if_most_dropped
 from canopy.segment import (
     crowns_from_labels,
     distance_to_edge,
@@ -34,7 +35,6 @@ _SMALLEST_CROWN_ALPHA = 0.05
 _WIDEST_SIGMA_M = 10.0
 # The paper gives the Gaussian filter's size, which is taken as its width at half its height.
 _SIGMAS_IN_FILTER = 2.355
-_LEAST_TOPS_TO_WARN = 30
 
 _PAPERS_HEIGHTS = {"ground": "filter", "ground_filter": "chen", "chm": "highest"}
 _UNCLEANED = dict.fromkeys(("keep_noise", "keep_outliers", "keep_structures"), True)
@@ -102,7 +102,11 @@ class _HeightWatershed(Method):
         method = self._sized(samples)
         for setting in self._size_filters:
             if getattr(self, setting):
-                _warn_if_most_dropped(method, setting, samples)
+                before, after = (
+                    sum(len(each.delineate(sample)) for sample in samples)
+                    for each in (method.updated({setting: 0}), method)
+                )
+                warn_if_most_dropped(setting, before, after)
         return method
 
     def reach_m(self, cell_m: float) -> float:
@@ -309,18 +313,6 @@ class Chen2006(Chen):
 
 def _min_height_m(samples: Sequence[Scene]) -> float:
     return samples[0].min_height_m if samples else Scene.min_height_m
-
-
-def _warn_if_most_dropped(method: Method, setting: str, samples: Sequence[Scene]) -> None:
-    before, after = (
-        sum(len(each.delineate(sample)) for sample in samples)
-        for each in (method.updated({setting: 0}), method)
-    )
-    if before >= _LEAST_TOPS_TO_WARN and after < before / 2:
-        warn(
-            f"method.{setting} is {getattr(method, setting):g}, which removes "
-            f"{1 - after / before:.0%} of the treetops. If small trees are missing, lower it."
-        )
 
 
 def _widest_window_m(crown_size: CrownSizeModel, alpha: float) -> float:

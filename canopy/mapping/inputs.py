@@ -315,7 +315,11 @@ def warn_of_idle_settings(request: Request, settings: Settings) -> None:
     }
     plain = {"method": settings.method.name, "preset": settings.preset}
     usual = load_settings(None, plain, request.method, **request.has).survey.to_mapping()
-    usual = flattened(usual | {"lidar": LidarOptions().to_mapping()})
+    lidar = LidarOptions()
+    if settings.survey.as_published and has_chm and "lidar" in settings.method.published:
+        lidar = lidar.updated(settings.method.published["lidar"])
+        warn("Your heights are used as they are. The paper's own ground and CHM need points.")
+    usual = flattened(usual | {"lidar": lidar.to_mapping()})
     for name, value in flattened(settings.survey.to_mapping()).items():
         idle = (
             why for start, (acts, why) in conditions.items() if name.startswith(start) and not acts

@@ -88,8 +88,12 @@ class Layer:
     def read(self, bbox: tuple[float, ...] | None = None) -> pa.Table:
         return pa.concat_tables(self.batches(bbox=bbox))
 
-    def attributes(self, columns: Sequence[str]) -> DataFrame:
-        """These columns of every row, without the cost of reading shapes."""
+    def attributes(
+        self, columns: Sequence[str], bbox: tuple[float, ...] | None = None
+    ) -> DataFrame:
+        """These columns alone. Without a `bbox`, that saves the cost of reading shapes."""
+        if bbox is not None:
+            return DataFrame(self.features(columns, bbox)[list(columns)])
         return pa.concat_tables(self.batches(columns, geometry=False)).to_pandas()[list(columns)]
 
     def feature_batches(
@@ -285,18 +289,21 @@ def lost_layer(folder: Path, name: str) -> str:
     return f"{folder} has lost its layer '{name}'. Copy the results again, or map them again."
 
 
-def read_trees(folder: Path, species: Path | None) -> DataFrame:
+def read_trees(
+    folder: Path, species: Path | None, bbox: tuple[float, ...] | None = None
+) -> DataFrame:
     """Species come from the given file, else the folder's `species.gpkg`, else the crowns."""
     crowns = _crowns_layer(trees_file(folder), [*_IDENTITY, *_MEASURES])
     own = ["species"] if "species" in crowns.columns else []
-    trees = crowns.attributes([*_IDENTITY, *_MEASURES, *own]).astype(
+    trees = crowns.attributes([*_IDENTITY, *_MEASURES, *own], bbox).astype(
         dict.fromkeys(_MEASURES, float)
     )
     if species is None and (folder / _SPECIES_FILE).exists():
         species = folder / _SPECIES_FILE
     if species is None:
         return trees
-    named = _crowns_layer(species, [*_IDENTITY, "species"]).attributes([*_IDENTITY, "species"])
+    wanted = [*_IDENTITY, "species"]
+    named = _crowns_layer(species, wanted).attributes(wanted, bbox)
     named = named.drop_duplicates("tree_id").set_index("tree_id").reindex(trees["tree_id"])
     moved = np.abs(named[["x", "y"]].to_numpy(float) - trees[["x", "y"]].to_numpy()).max(axis=1)
     if (moved > 0.01).any() or (len(trees) and np.isnan(moved).all()):
@@ -309,7 +316,7 @@ def read_trees(folder: Path, species: Path | None) -> DataFrame:
     return trees.assign(species=named["species"].to_numpy())
 
 
-def read_understorey(folder: Path) -> DataFrame | None:
+def read_understorey(folder: Path, bbox: tuple[float, ...] | None = None) -> DataFrame | None:
     layer = result_layers(folder).get("understorey")
     if layer is None:
         if "understorey_count" in read_run(folder):
@@ -319,7 +326,7 @@ def read_understorey(folder: Path) -> DataFrame | None:
         raise InputError(
             f"The understorey in {layer.path} has lost its {min(lacking)}. Map it again."
         )
-    return layer.attributes([*_IDENTITY, *_MEASURES])
+    return layer.attributes([*_IDENTITY, *_MEASURES], bbox)
 
 
 def has_metrics(folder: Path) -> bool:

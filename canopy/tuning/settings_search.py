@@ -3,16 +3,17 @@
 import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from pandas import DataFrame
 
 from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.method import Method
-from canopy.core.options import Options
+from canopy.core.options import Options, flattened
 from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.mapping.settings import merged
 from canopy.survey.staged_run import Run
@@ -47,6 +48,9 @@ class Calibration:
         The model of crown diameter against height, if the reference gives one.
     files
         Those that were written.
+    trial_table
+        A row for the starting settings, and one for each trial: its `method`, `f1`, `hits`,
+        `references`, `predictions` and settings. The best of many is flattered by luck.
 
     Examples
     --------
@@ -55,6 +59,7 @@ class Calibration:
     >>> best = canopy.calibrate(cloud, reference=trees, method="chm-maxima", out="site.toml")
     >>> best.fitted_f1 >= best.default_f1
     True
+    >>> leaders = best.trial_table.nlargest(3, "f1")
     """
 
     method: Method
@@ -67,6 +72,7 @@ class Calibration:
     trials: int
     crown_size: CrownSizeModel | None
     files: tuple[Path, ...] = ()
+    trial_table: DataFrame = field(default_factory=DataFrame, compare=False, repr=False)
 
 
 def plan_trials(start: Method, fixed: Mapping[str, Any], rivals: Sequence[Method]) -> list[Method]:
@@ -102,7 +108,15 @@ def run_trials(run: Run, plots: Plots, trials: Sequence[Method]) -> Calibration:
         held_out_by="plot" if plots.is_by_plot else "block",
         trials=len(trials),
         crown_size=whole,
+        trial_table=DataFrame(map(_trial_row, [default, *trials], table)),
     )
+
+
+def _trial_row(trial: Method, tallies: np.ndarray) -> dict[str, Any]:
+    """Without the crown-size model, which is fitted again for each fold."""
+    counts = zip(("hits", "references", "predictions"), tallies.sum(axis=0), strict=True)
+    settings = {name: value for name, value in trial.to_mapping().items() if name != "crown_size"}
+    return {"method": trial.name, "f1": float(f1(tallies)), **dict(counts), **flattened(settings)}
 
 
 def fit_crown_sizes(

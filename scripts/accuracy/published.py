@@ -57,6 +57,7 @@ def chm_of(plot: ReferencePlot, options: canopy.LidarOptions) -> canopy.Raster:
     return canopy.height_models(canopy.read_points(plot.points), options).chm
 
 
+@cache
 def from_heights(name: str, plot: ReferencePlot, preset: str | None) -> GeoDataFrame:
     chm = chm_of(plot, canopy.LidarOptions().updated(method_class(name).lidar))
     return canopy.find_crowns(chm, name, preset=preset)
@@ -84,11 +85,16 @@ def pooled(mapper: Any, method: Any, plots: list[ReferencePlot], preset: str | N
     return f"{f1(total):.2f}"
 
 
-def aati(name: str, plots: list[ReferencePlot]) -> str:
-    """Percent of the boxes that one crown's box matches, with the savanna preset."""
+def as_published(name: str, plot: ReferencePlot, preset: str | None) -> GeoDataFrame:
+    chm = chm_of(plot, canopy.LidarOptions().updated(method_class(name).published["lidar"]))
+    return canopy.find_crowns(chm, name, preset=preset, as_published=True)
+
+
+def aati(mapper: Any, name: str, plots: list[ReferencePlot], preset: str | None = None) -> str:
+    """Percent of the boxes that one crown's box matches."""
     isolated = 0
     for plot in plots:
-        sides = plot.layers["crowns"], from_heights(name, plot, "savanna")
+        sides = plot.layers["crowns"], mapper(name, plot, preset)
         overlaps = find_overlaps(*(shapely.box(*side.bounds.to_numpy().T) for side in sides))
         isolated += len(isolated_trees(overlaps, AATI_OVERLAP))
     return f"{100 * isolated / sum(len(plot.layers['crowns']) for plot in plots):.0f}"
@@ -102,9 +108,15 @@ def heights() -> None:
         yield pooled(from_heights, name, plots_of("idtrees"))
         for preset, plots in groups.items():
             yield " / ".join(pooled(from_heights, name, plots, each) for each in (None, preset))
-        yield aati(name, groups["savanna"])
+        savanna = groups["savanna"]
+        yield " / ".join(aati(from_heights, name, savanna, each) for each in (None, "savanna"))
+        if method_class(name).published:
+            yield f"{pooled(as_published, name, savanna)}; {aati(as_published, name, savanna)} %"
+        else:
+            yield ""
 
-    print_table(["Method", "IDTReeS", *map(str.title, groups), "AATI (%)"], map(row, ON_HEIGHTS))
+    header = ["Method", "IDTReeS", *map(str.title, groups), "AATI (%)", "Savanna, as published"]
+    print_table(header, map(row, ON_HEIGHTS))
 
 
 def images() -> None:

@@ -15,6 +15,7 @@ import canopy
 from canopy import CanopyWarning, InputError
 from canopy.cli import main
 from canopy.evaluation.accuracy_tables import accuracy_tables, read_accuracy
+from canopy.evaluation.scored_area import MappedTrees
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -256,3 +257,36 @@ def test_trees_between_a_runs_images_are_not_missed(sample_data, truth, tmp_path
     mapped = canopy.map_trees(image=tmp_path, method="smoothed", out=tmp_path / "out", workers=1)
     with pytest.warns(CanopyWarning, match="62 of the 124 .* off the map"):
         canopy.evaluate(mapped, pd.concat([truth, moved(truth, 110)]))
+
+
+@pytest.mark.parametrize("names", [None, ("west", "east")])
+def test_plots_are_scored_apart_and_hits_name_their_trees(names, truth):
+    west = truth[["geometry"]]
+    reference = pd.concat([west, moved(west, 500)], ignore_index=True)
+    predicted = reference[:-10].assign(tree_id=lambda trees: trees.index + 1000)
+    if names:
+        reference["Plot"] = np.repeat(names, len(west))
+    scores = canopy.evaluate(predicted, reference)
+    plots = pd.DataFrame(scores["by_plot"]).sort_values("x")
+    assert plots["plot"].tolist() == list(names or (1, 2))
+    assert plots["hits"].tolist() == plots["predictions"].tolist() == [len(west), len(west) - 10]
+    pairs = pd.DataFrame(scores["pairs"])
+    assert (pairs.predicted_id - pairs.reference_id).tolist() == [999] * scores["hits"]
+    assert accuracy_tables(scores)[-1].title == "By plot"
+
+
+@pytest.mark.parametrize("tiled", [False, True])
+def test_only_the_trees_around_the_plots_are_read(tiled, savanna_map, tmp_path, monkeypatch):
+    chm = canopy.read_chm(savanna_map / "chm.tif")
+    west, _, _, north = chm.bounds
+    place = {"west": west, "north": north, "crs": chm.crs}
+    wide = canopy.raster_from_array(np.tile(chm.values, 5), 0.5, **place)
+    run = {"method": "silva", "tiled": tiled, "tile_size_m": 200, "workers": 1}
+    result = canopy.map_trees(chm=wide, out=tmp_path / "out", **run)
+    crowns = result.crowns
+    reference = crowns[(crowns.x < west + 40) | (crowns.x > crowns.x.max() - 40)][::2]
+    from_all = canopy.evaluate(crowns, reference)
+    read, near = [], MappedTrees.near
+    monkeypatch.setattr(MappedTrees, "near", lambda *a: read.append(near(*a)) or read[-1])
+    assert canopy.evaluate(result, reference) == from_all
+    assert len(read[0].trees) < len(crowns) / 2

@@ -82,17 +82,14 @@ def test_a_crown_split_three_to_one_is_a_good_match_from_both_sides():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_both_sides_count_the_same_good_matches(seed):
+def test_both_sides_count_the_same_mutual_matches(seed):
     corners = np.random.default_rng(seed).uniform(0, 40, (2, 2, 90))
     true, mapped = (shapely.box(x, y, x + 2 + y % 3, y + 2 + x % 3) for x, y in corners)
     one, other = (
-        np.isin(side, GOOD).sum() for side in categorise(find_overlaps(true, mapped), 90, 90)
+        np.isin(side, [*GOOD, 14, 15]).sum()
+        for side in categorise(find_overlaps(true, mapped), 90, 90)
     )
     assert one == other > 0
-
-
-def test_good_matches_are_the_papers_and_their_mirror_images():
-    assert set(GOOD) == {1, 2, 4, 5, 7} | {14, 15}
 
 
 def test_a_crown_shared_with_another_tree_is_not_one_to_one():

@@ -136,3 +136,31 @@ def test_plots_are_parted_by_gaps_whatever_the_order():
 def test_blocks_hold_about_the_trees_asked_for():
     assert 10 <= np.bincount(square_blocks(lattice(400), 25)).mean() <= 25
     assert square_blocks(np.zeros((5, 2)), 1).tolist() == [0] * 5
+
+
+def test_a_crown_that_also_covers_another_tree_is_no_good_match():
+    reference = TreeSet.of(shapely.box([0, 6, 20], 0, [6, 8, 24], 4))
+    leckie = scores_of(reference, TreeSet.of(shapely.box([0, 20], 0, [8, 24], 4)))["leckie"]
+    assert leckie["reference"]["counts"]["15"] == 1
+    assert (leckie["reference"]["good"], leckie["predicted"]["good"]) == (1 / 3, 1 / 2)
+
+
+def test_recognition_needs_a_good_outline_and_the_right_name():
+    # Good and right, good and wrong, offset and right, omitted; and a false crown in its place.
+    reference = boxes(lattice(4, 20), species=np.array(["fir"] * 4, object))
+    moves_m = [[0, 0], [0, 0], [-2.5, 0], [-8, -8]]
+    named = np.array(["fir", "oak", "fir", "fir"], object)
+    found = scores_of(reference, boxes(lattice(4, 20) + moves_m, species=named))["recognition"]
+    species = found.pop("species")
+    expected = {"accuracy": 1 / 4, "good_matches": 1 / 2, "all_matches": 2 / 3, "predicted": 1 / 2}
+    assert found == expected
+    assert (species["fir"]["predicted"], species["oak"]["accuracy"]) == (2 / 3, None)
+
+
+def test_random_tops_score_what_chance_predicts():
+    stems = TreeSet.of(shapely.points(lattice(400)))
+    scores = scores_of(stems, stems, max_distance_m=1)
+    # A stem is hit if one of 400 tops, on a square of 96 m, falls within 1 m of it.
+    assert scores["random"]["f1"] == pytest.approx(1 - np.exp(-400 * np.pi / 96**2), abs=0.02)
+    assert scores["f1"] == 1
+    assert scores_of(boxes(lattice(9)), boxes(lattice(9)))["random"] is None

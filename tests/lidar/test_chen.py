@@ -141,8 +141,8 @@ def test_thin_crowns_do_not_vanish_as_h_reaches_the_cell_size():
     ("method", "cause"),
     [
         (Chen(estimate_crown_size=False, cmm_alpha=1e-6), "CMM fills no gaps"),
-        (Chen(min_area_m2=400), "min_area_m2 is 400, which removes"),
-        (Chen(smallest_crown_m=10, sigma_m=0.5), "smallest_crown_m is 10, which removes"),
+        (Chen(min_area_m2=400), "min_area_m2 removes"),
+        (Chen(smallest_crown_m=10, sigma_m=0.5), "smallest_crown_m removes"),
     ],
 )
 def test_a_step_that_is_idle_or_removes_most_trees_is_warned_of(method, cause, savanna_chm):
@@ -170,3 +170,11 @@ def test_crowns_can_be_cut_by_height_and_by_radius(method):
 @pytest.mark.parametrize(("picture", "count"), [("xx xx", 0), (".. ..", 0), ("9", 1), ("99 99", 1)])
 def test_empty_bare_and_flat_scenes(method, picture, count):
     assert len(crowns_by(method(), surface(picture))) == count
+
+
+def test_as_published_on_a_given_chm_says_once_that_the_chm_is_not_the_papers(
+    savanna_chm, tmp_path
+):
+    run = canopy.map_trees(chm=savanna_chm, method="chen", as_published=True, out=tmp_path).run
+    assert ["used as they are" in message for message in run["warnings"]] == [True]
+    assert run["chosen"]["method"]["trim_fraction"] == 0

@@ -72,6 +72,10 @@ def test_the_file_gives_the_score_that_was_reported(given, savanna, chm, sample_
     result = canopy.calibrate(**inputs, reference=reference, out=tmp_path / "a.toml", workers=1)
     assert (result.trees, result.plots, result.held_out_by) == (62, 1, "block")
     assert result.fitted_f1 >= result.default_f1
+    table = result.trial_table
+    assert len(table) == result.trials + 1
+    assert table.f1[0] == result.default_f1
+    assert result.fitted_f1 in table.f1[table.method == result.method.name].tolist()
     mapped = canopy.map_trees(**inputs, config=tmp_path / "a.toml", out=tmp_path / "out")
     assert canopy.evaluate(mapped, reference)["f1"] == pytest.approx(result.fitted_f1, abs=0.03)
 
