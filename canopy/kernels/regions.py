@@ -103,8 +103,9 @@ def nearest_cells(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not targets.any():
         return np.full(targets.shape, -1, np.int32), np.full(targets.shape, np.inf, np.float32)
     # scipy's own distances take four times the memory.
-    rows, cols = ndimage.distance_transform_edt(
-        targets == 0, return_distances=False, return_indices=True
+    rows, cols = indices = np.empty((2, *targets.shape), np.int32)
+    ndimage.distance_transform_edt(
+        targets == 0, return_distances=False, return_indices=True, indices=indices
     )
     own_rows, own_cols = np.indices(targets.shape, np.int32, sparse=True)
     squares = np.square(rows - own_rows, dtype=np.float32)
