@@ -17,6 +17,11 @@ def warn_if_set(options: Options, names: Iterable[str], when: str, prefix: str =
             warn(f"{prefix}{name} is set, but does nothing {when}.")
 
 
+def warn_if_finer_than_data(method: Options, pixel_m: float | None, cell_m: float) -> None:
+    if pixel_m and pixel_m <= cell_m / 2:
+        warn_if_set(method, ["pixel_m"], f"below the data's own cells of {cell_m:g} m")
+
+
 def warn_if_most_dropped(setting: str, before: int, after: int) -> None:
     if before >= _LEAST_JUDGED and after < before / 2:
         warn(

@@ -17,7 +17,7 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.crown_following import fill_enclosed
 from canopy.kernels.morphology import dilation, erosion
-from canopy.optical.idle_steps import warn_if_most_dropped, warn_if_set
+from canopy.optical.idle_steps import warn_if_finer_than_data, warn_if_most_dropped, warn_if_set
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, percentile, pooled, stand_out, warn_if_above_all
 from canopy.optical.tree_mask import TreeMask
@@ -210,7 +210,7 @@ class MaximaMethod(Method):
     published: ClassVar[dict[str, Any]] = {
         "method": {
             "pixel_m": 0,
-            "mask": {"kind": "none"},
+            "mask": {"kind": "none", "smoothing_m": 0},
             "min_contrast": 0,
             "crowns": {"trim_fraction": 0, "min_area_m2": 0, "max_hole_m": 0},
         }
@@ -234,6 +234,7 @@ class MaximaMethod(Method):
     def fitted(self, samples: Sequence[Scene]) -> Self:
         method = self._with_layers(samples)
         pixels = method._sampled(samples)
+        warn_if_finer_than_data(self, self.pixel_m, samples[0].grid.cell_m)
         crowns = self.crowns.fitted(pixels[0].light.grid.cell_m)
         method = method._with_scale(samples, pixels)
         method = replace(method, false_tops=self.false_tops.fitted(pixels), crowns=crowns)

@@ -83,7 +83,7 @@ class Lmsr(_Gaussian):
     name = "lmsr"
     published = merged(
         MaximaMethod.published,
-        {"method": {"noise_sigma_px": 1, "curve_end_px": 4, "max_sigma_m": 20}},
+        {"method": {"noise_sigma_px": 1, "curve_end_px": 4}},
     )
 
     pixel_m: float = pixel_option(0.3, search=(0.2, 0.3, 0.5))

@@ -18,7 +18,7 @@ from canopy.kernels.flood import climb, highest_passes, renumber, uphill
 from canopy.kernels.morphology import dilation, erosion
 from canopy.kernels.regions import zonal_count, zonal_max
 from canopy.optical import local_sizes
-from canopy.optical.idle_steps import warn_if_most_dropped, warn_if_set
+from canopy.optical.idle_steps import warn_if_finer_than_data, warn_if_most_dropped, warn_if_set
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, pooled, stand_out, warn_if_above_all
 from canopy.optical.track import cells_across_track_m
@@ -287,7 +287,10 @@ class ValleyFollowing(Method):
         method = replace(method, grain=self.grain or local_sizes.usual_grain(lights, diameter_m))
         if self.tree_type and self.smoothing_m is not None:
             warn_if_set(self, ["grain"], "with both tree_type and smoothing_m")
+        if method.image_cell_m is None:
+            warn_if_set(self, ["image_cell_m"], "without heights")
         if scenes:
+            warn_if_finer_than_data(self, self.pixel_m, scenes[0].grid.cell_m)
             method._warn_if_filters_dominate(max(scenes, key=lambda s: mask.cells(s).sum()))
         return method
 

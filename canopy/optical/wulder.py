@@ -142,7 +142,8 @@ class GetisMaxima(FixedWindow, _TransectWindows):
     def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
         method = replace(self, getis=self.getis.fitted(sample.light for sample in pixels))
         if self.windows != "fixed":
-            warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
+            if self.window_px != self.published["method"]["window_px"]:
+                warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
             return method
         warn_if_set(self, ["transect_px", "window_scale"], "while windows is fixed")
         return FixedWindow._with_scale(method, samples, pixels)

@@ -1,10 +1,8 @@
 """F1 of the published methods, by default and with presets. Name `heights`, `images` or `forms`.
 
-The automatic mask comes from the network of `python -m scripts.network.refit`, or from the file
-in CANOPY_MASK_MODEL, and images are those that it never saw.
+Of the images, the automatic mask's network has seen all but Sweden's, so only those are given it.
 """
 
-import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,6 +12,7 @@ from typing import Any
 import numpy as np
 import shapely
 from geopandas import GeoDataFrame
+from scipy.ndimage import gaussian_filter
 
 import canopy
 from canopy.core.errors import collecting_warnings
@@ -22,13 +21,13 @@ from canopy.core.overlaps import find_overlaps
 from canopy.detector.tree_cover import TreeCover
 from canopy.evaluation.matching import isolated_trees
 from canopy.mapping.in_memory import crown_table, samples_of, scene_of
-from canopy.mapping.presets import PRESETS, method_class
+from canopy.mapping.presets import method_class
 from canopy.mapping.settings import load_settings
 from scripts.fit_crown_size import SITES
 from scripts.network.reference_plots import ReferencePlot, reference_plots
 
 from .common import print_table
-from .mapped_plots import HELD_OUT_MODELS, f1, tally
+from .mapped_plots import f1, tally
 
 ON_HEIGHTS = ("chen", "chen-2006", "chen-cmm", "chen-fitted", "chm-maxima", "dalponte", "silva")
 ON_IMAGES = (
@@ -37,19 +36,18 @@ ON_IMAGES = (
 )
 FORMS = {
     "Default": {},
-    "Outline rules alone (`regroup=false`)": {"regroup": False},
-    "Leckie's form": {"average_cells": 3, "jump_m": 0.6, "regroup": False},
+    "No regrouping (`regroup=false`)": {"regroup": False},
+    "No valleys (`valley_depth=0.5`)": {"valley_depth": 0.5},
+    "No bridges (`jump_m=0`, `regroup=false`)": {"jump_m": 0, "regroup": False},
 }
+OWN_MASK = {"mask": {"kind": "unsupervised"}}
+WULDER = ("fixed", "semivariance", "slope-breaks", "getis")
 AATI_OVERLAP = 0.5
 
 
 def plots_of(source: str, *sites: str, layer: str = "crowns") -> list[ReferencePlot]:
     chosen = (p for p in reference_plots() if p.source == source and layer in p.layers)
     return [plot for plot in chosen if not sites or plot.site in sites]
-
-
-def unseen(plots: list[ReferencePlot]) -> list[ReferencePlot]:
-    return [plot for plot in plots if plot.is_held_out and plot.image]
 
 
 @cache
@@ -63,21 +61,40 @@ def from_heights(name: str, plot: ReferencePlot, preset: str | None) -> GeoDataF
     return canopy.find_crowns(chm, name, preset=preset)
 
 
+def dimmed(image: canopy.Image) -> canopy.Image:
+    """Simulates a low sun: dull, soft crowns on near-black ground."""
+    colours = np.nan_to_num(image.values)
+    grey = colours.mean(axis=0)
+    lit = (gaussian_filter(grey, 2) / np.percentile(grey, 95)).clip(0, 1) ** 3
+    dull = (0.4 * colours + 0.6 * grey) * (0.06 + 0.44 * lit) + 0.04
+    return replace(image, values=gaussian_filter(dull, (0, 1.2, 1.2)))
+
+
 @cache
-def imaged(plot: ReferencePlot, cell_m: float, scale_m: float | None) -> Scene:
+def imaged(plot: ReferencePlot, cell_m: float, is_dim: bool) -> Scene:
     """Kept, because a scene remembers what the network saw in it."""
-    scene = scene_of(None, canopy.read_image(plot.image), cell_m)
-    model = os.environ.get("CANOPY_MASK_MODEL", HELD_OUT_MODELS / "image.onnx")
-    detector = canopy.Optical(model=str(model), scale_m=scale_m)
-    return replace(scene, _tree_cover=TreeCover.fitted(detector, samples_of(scene)))
+    image = canopy.read_image(plot.image, resolution_m=0.2 if is_dim else None)
+    scene = scene_of(None, dimmed(image) if is_dim else image, cell_m)
+    return replace(scene, _tree_cover=TreeCover.fitted(None, samples_of(scene)))
 
 
-def from_image(table: dict[str, Any], plot: ReferencePlot, preset: str | None) -> GeoDataFrame:
-    changes = {"method": table, "preset": preset}
+def from_image(table: dict[str, Any], plot: ReferencePlot, form: str | None) -> GeoDataFrame:
+    """`form` is `dim`, `published` or None."""
+    changes = {"method": table, "as_published": form == "published"}
     method = load_settings(None, changes, has_heights=False, has_image=True).method
-    scale_m = PRESETS[preset]["methods"]["optical"].get("scale_m") if preset else None
-    scene = imaged(plot, round(method.cell_m(0.1), 3), scale_m)
-    return crown_table(method.fitted(samples_of(scene)).delineate(scene), scene, None)
+    paper_m = 1.0 if method.name in WULDER else 0.3
+    pixel_m = {"published": paper_m, "dim": 0.2, None: 0.1}[form]
+    scene = imaged(plot, round(method.cell_m(pixel_m), 3), form == "dim")
+    return crown_table(method.fitted(samples_of(scene)).delineate(scene), scene, None, "image")
+
+
+def image_plots() -> dict[str, list[ReferencePlot]]:
+    return {
+        "Sweden": plots_of("sweden")[::40],
+        "TEAK": [plot for plot in plots_of("forests", "TEAK") if plot.image],
+        "YELL": [plot for plot in plots_of("neon") if plot.name == "YELL"],
+        "MLBS": plots_of("idtrees", "MLBS")[::2],
+    }
 
 
 def pooled(mapper: Any, method: Any, plots: list[ReferencePlot], preset: str | None = None) -> str:
@@ -120,38 +137,28 @@ def heights() -> None:
 
 
 def images() -> None:
-    groups = {
-        "savanna": plots_of("forests", "SJER"),
-        "conifer": plots_of("forests", "TEAK"),
-        "broadleaf": plots_of("idtrees", "MLBS"),
-    }
-    yell = [plot for plot in plots_of("neon") if plot.name == "YELL"]
-    drawn = unseen(plots_of("forests", layer="outlines"))
+    sites = image_plots()
 
     def row(name: str) -> Iterator[str]:
         table = {"name": name}
         yield f"`{name}`"
-        for plots in (unseen(plots_of("idtrees")), yell):
-            yield pooled(from_image, table, plots)
-        for preset, plots in groups.items():
-            yield " / ".join(pooled(from_image, table, unseen(plots), p) for p in (None, preset))
-        hits = (tally("outlines", p.layers["outlines"], from_image(table, p, None)) for p in drawn)
-        yield f"{f1(np.sum(list(hits), axis=0)):.2f}"
+        yield " / ".join(pooled(from_image, table, sites["Sweden"], form) for form in (None, "dim"))
+        for plots in sites.values():
+            own = pooled(from_image, table | OWN_MASK, plots)
+            yield f"{own} / {pooled(from_image, table, plots, 'published')}"
 
-    header = ["Method", "IDTReeS", "YELL", "SJER", "TEAK", "MLBS", "Outlines"]
-    print_table(header, map(row, ON_IMAGES))
+    print_table(["Method", "Sweden, default / dimmed", *sites], map(row, ON_IMAGES))
 
 
 def forms() -> None:
-    yell = [plot for plot in plots_of("neon") if plot.name == "YELL"]
+    sites = image_plots()
 
     def row(form: str) -> Iterator[str]:
         yield form
-        tables = [FORMS[form] | {"name": "valley", "pixel_m": size} for size in (0.3, 0.6)]
-        for plots in (yell, unseen(plots_of("idtrees"))):
-            yield " / ".join(pooled(from_image, table, plots) for table in tables)
+        for plots in sites.values():
+            yield pooled(from_image, FORMS[form] | OWN_MASK | {"name": "valley"}, plots)
 
-    print_table(["Form, at 30 / 60 cm", "YELL", "IDTReeS"], map(row, FORMS))
+    print_table(["Form", *sites], map(row, FORMS))
 
 
 if __name__ == "__main__":

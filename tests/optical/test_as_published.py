@@ -158,6 +158,7 @@ def test_gougeons_two_stages_decide_real_crowns(real_data, monkeypatch, stage, n
         ("valley", {"min_area_m2": 90}, "min_area_m2 removes"),
         ("fixed", {"crowns": {"depth_m": 1}}, "crowns.depth_m is set"),
         ("fixed", {"mask": {"min_cover": 0.2}}, "mask.min_cover is set"),
+        ("fixed", {"pixel_m": 0.1}, "pixel_m is set"),
         ("getis", {"transect_px": 8}, "transect_px is set"),
         ("lmsr", {"sigma_m": 1, "tolerance": 0.2}, "tolerance is set"),
     ],
