@@ -435,7 +435,7 @@ def _found_trees(job: Job, run: Run, survey: Survey) -> tuple[Trees, dict[str, A
     main, scenes = methods["crowns"], survey.scenes
     chosen: dict[str, Any] = {"method": describe_method(main)}
     chosen["working_cell_m"] = main.working_cell_m(scenes.extent.cell_m)
-    if mask := main.published and mask_name(main, survey.samples[0]):
+    if not hasattr(main, "model") and (mask := mask_name(main, survey.samples[0])):
         chosen["mask"] = mask
     if is_users_own(main):
         chosen["method_class"] = class_name(main)

@@ -236,7 +236,7 @@ class MaximaMethod(Method):
         pixels = method._sampled(samples)
         warn_if_finer_than_data(self, self.pixel_m, samples[0].grid.cell_m)
         crowns = self.crowns.fitted(pixels[0].light.grid.cell_m)
-        method = method._with_scale(samples, pixels)
+        method = method._with_scale(pixels)
         method = replace(method, false_tops=self.false_tops.fitted(pixels), crowns=crowns)
         fullest = max(range(len(samples)), key=lambda index: pixels[index].trees.sum())
         method._crowns(samples[fullest]._without_treetops(), warns=True)
@@ -287,7 +287,7 @@ class MaximaMethod(Method):
     def _search_reach_m(self, pixel_m: float) -> float:
         """How far `_surface` and `_treetops` look together."""
 
-    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+    def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         """A copy with the method's own automatic settings chosen."""
         return self
 

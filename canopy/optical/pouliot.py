@@ -28,14 +28,12 @@ from canopy.segment import (
 )
 
 _CURVE_POINTS = 20
-# The paper's curves end at 4 pixels, for crowns of 9 to 17.
-_CURVE_END_DIAMETERS = 0.44
-# Heights have most contrast at the size of clumps and gaps, which are wider than crowns.
-_HEIGHTS_CURVE_END_DIAMETERS = 0.2
+# The paper's curves end at 4 pixels, for crowns of 9 to 17: at a quarter of the larger ones.
+_CURVE_END_PX, _CURVE_END_DIAMETERS = 4, 0.24
 # The first smoothing, and then the 2 pixels that were best on two of the paper's three sites.
 _PUBLISHED_SIGMA_PX = math.hypot(1, 2)
-# The paper warns that on coarse pixels the first smoothing can remove trees.
-_MOST_NOISE_SIGMA_M = 0.3
+# The paper warns that on coarse pixels its smoothing can remove trees, so those count as this.
+_COARSEST_PAPER_PIXEL_M = 0.3
 _DARKEST = np.float32(1e-6)
 
 
@@ -83,7 +81,7 @@ class Lmsr(_Gaussian):
     name = "lmsr"
     published = merged(
         MaximaMethod.published,
-        {"method": {"noise_sigma_px": 1, "curve_end_px": 4}},
+        {"method": {"noise_sigma_px": 1, "curve_end_px": _CURVE_END_PX}},
     )
 
     pixel_m: float = pixel_option(0.3, search=(0.2, 0.3, 0.5))
@@ -92,7 +90,10 @@ class Lmsr(_Gaussian):
         None, "The first Gaussian smoothing; automatically 1, but at most 0.3 m", low=0, high=20
     )
     curve_end_px: float | None = option(
-        None, "Where the curve ends; automatically at about half a crown", low=0.1, high=50
+        None,
+        "Where the curve ends; automatically as the paper, or at a quarter of a crown",
+        low=0.1,
+        high=50,
     )
     max_sigma_m: float = option(4.0, "The most smoothing that may be chosen", low=0.01, high=20)
     tolerance: float = option(
@@ -104,11 +105,11 @@ class Lmsr(_Gaussian):
     )
 
     def curve(self, samples: Sequence[Scene]) -> Curve:
-        return self._relation(samples, self._with_layers(samples)._sampled(samples))
+        return self._relation(self._with_layers(samples)._sampled(samples))
 
-    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+    def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         if self.sigma_m is None:
-            return replace(self, sigma_m=self._relation(samples, pixels).chosen_x)
+            return replace(self, sigma_m=self._relation(pixels).chosen_x)
         warn_if_set(self, ["max_sigma_m", "tolerance"], "once sigma_m is given")
         return self
 
@@ -117,18 +118,16 @@ class Lmsr(_Gaussian):
             raise ValueError("LMSR has not been fitted")
         return self.sigma_m
 
-    def _relation(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Curve:
+    def _relation(self, pixels: Sequence[Pixels]) -> Curve:
         pixel_m = pixels[0].light.grid.cell_m
-        if self.curve_end_px is not None:
+        fine_m = min(pixel_m, _COARSEST_PAPER_PIXEL_M)
+        noise_m = fine_m if self.noise_sigma_px is None else self.noise_sigma_px * pixel_m
+        if self.curve_end_px is None:
+            end_m = max(_CURVE_END_PX * fine_m, _CURVE_END_DIAMETERS * crown_diameter_m(pixels))
+        else:
             end_m = self.curve_end_px * pixel_m
-        else:  # A longer curve always has a later tail, so the image must say where it ends.
-            is_image = any(sample.image is not None for sample in samples)
-            diameters = _CURVE_END_DIAMETERS if is_image else _HEIGHTS_CURVE_END_DIAMETERS
-            end_m = diameters * crown_diameter_m(pixels)
         # Ending at 4 pixels, these are the paper's steps: 0.1, 0.3 and so on.
         steps_m = end_m * (np.arange(_CURVE_POINTS) + 0.5) / _CURVE_POINTS
-        noise_m = min(pixel_m, _MOST_NOISE_SIGMA_M)
-        noise_m = noise_m if self.noise_sigma_px is None else self.noise_sigma_px * pixel_m
         sigmas_m = np.hypot(noise_m, steps_m).round(4)
         counts = np.array([_count_maxima(pixels, sigma_m) for sigma_m in sigmas_m])
         chosen_m = self.sigma_m

@@ -8,7 +8,6 @@ from typing import Literal, Self
 import numpy as np
 
 from canopy.core.errors import InputError
-from canopy.core.method import Scene
 from canopy.core.options import merged, option
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
@@ -68,7 +67,7 @@ class FixedWindow(_SquareWindows):
         if self.window_px is not None and self.window_px % 2 == 0:
             raise InputError(f"window_px is {self.window_px}. Give an odd number, such as 3 or 5.")
 
-    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+    def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         return replace(self, window_px=self._side_px(pixels[0].light.grid.cell_m))
 
     def _side_px(self, pixel_m: float) -> int:
@@ -139,14 +138,14 @@ class GetisMaxima(FixedWindow, _TransectWindows):
     )
     getis: GetisStatistic = option(GetisStatistic(), "What Gi* is measured against")
 
-    def _with_scale(self, samples: Sequence[Scene], pixels: Sequence[Pixels]) -> Self:
+    def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         method = replace(self, getis=self.getis.fitted(sample.light for sample in pixels))
         if self.windows != "fixed":
             if self.window_px != self.published["method"]["window_px"]:
                 warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
             return method
         warn_if_set(self, ["transect_px", "window_scale"], "while windows is fixed")
-        return FixedWindow._with_scale(method, samples, pixels)
+        return FixedWindow._with_scale(method, pixels)
 
     def _treetops(self, surface: Raster, pixels: Pixels) -> Treetops:
         statistic = self.getis.of(surface)

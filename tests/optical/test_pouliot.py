@@ -37,7 +37,7 @@ def test_lmsr_smooths_until_branches_merge(branch_px):
     for down, across in np.ndindex(2, 2):
         values[15 + (2 * down - 1) * branch_px :: 30, 15 + (2 * across - 1) * branch_px :: 30] = 1
     scene = Scene(image=image_of(pan=ndimage.gaussian_filter(values, 1)))
-    method = bare("lmsr", max_sigma_m=5)
+    method = bare("lmsr", curve_end_px=4)
     curve, fitted = method.curve([scene]), method.fitted([scene])
     assert (curve.y[0], curve.y[-1]) == (64, 16)
     assert fitted.sigma_m == curve.chosen_x == pytest.approx(np.sqrt(branch_px**2 - 1), abs=0.25)

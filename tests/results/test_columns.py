@@ -17,6 +17,11 @@ IS_OF_TYPE = {
 }
 
 
+def _with_nulls(column, name):
+    """GeoPandas reads whole numbers with nulls as floats."""
+    return column.convert_dtypes() if name == "matched_tree_id" else column
+
+
 @pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savanna, tmp_path):
     asked = {"image": sample_data / "savanna_cir.tif", "understorey": True, "metrics": True}
@@ -28,7 +33,7 @@ def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savan
     for layer in (given.crowns, *map(full.read, LAYERS)):
         for name in layer.columns.drop("geometry"):
             if name not in ("mean_nir", "mean_red", "mean_green"):
-                assert IS_OF_TYPE[COLUMNS[name].type](layer[name]), name
+                assert IS_OF_TYPE[COLUMNS[name].type](_with_nulls(layer[name], name)), name
                 written.add(name)
     assert written == COLUMNS.keys()
 

@@ -10,12 +10,14 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
+import shapely
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.method import Method
+from canopy.core.overlaps import match_columns
 from canopy.core.raster import Raster
-from canopy.core.trees import MOST_TREES, Crowns, TreeTable, Treetops
+from canopy.core.trees import MOST_TREES, Crowns, TreeTable, Treetops, stacked
 from canopy.inventory.ownership import EXTENT_REACH_M, REACH_M, NumberedTrees, extend_crowns
 from canopy.inventory.return_store import ReturnStore
 from canopy.mapping.measure_trees import measure
@@ -87,6 +89,25 @@ class Trees:
         table = load_table(store, layer, self.claims.tiles[place].frame)
         ids = self.numbers[place].array(layer).astype(np.int64)
         return replace(table, columns={"tree_id": ids} | table.columns)
+
+    def matched_valley_crowns(self, place: int) -> TreeTable:
+        """A tile's valley crowns, each with the crown that it overlaps, which may be next door."""
+        table, window = self.table(place, "valley_crowns"), self.claims.windows[place]
+        edges = np.divide(window.bounds, window.frame.metres_per_unit)
+        beside = set(self.claims.tile_store.meeting(self.claims.tiles[place].bounds)) - {place}
+
+        def in_window(place: int, layer: str) -> TreeTable:
+            trees = self.table(place, layer)
+            tops = np.column_stack([trees.columns["x"], trees.columns["y"]])
+            return trees.select(((tops >= edges[:2]) & (tops <= edges[2:])).all(axis=1))
+
+        crowns = stacked([in_window(each, "crowns") for each in (place, *beside)])
+        valleys = stacked([table, *(in_window(each, "valley_crowns") for each in beside)])
+        shapes = shapely.from_wkb(valleys.outlines)
+        own, others = shapes[: len(table)], shapes[len(table) :]
+        ids = crowns.columns["tree_id"]
+        columns = match_columns(own, others, shapely.from_wkb(crowns.outlines), ids)
+        return replace(table, columns=table.columns | columns)
 
 
 def stitch(run: Run, scenes: Scenes, claims: Claims, methods: dict[str, Method]) -> Trees:

@@ -118,7 +118,10 @@ class Results:
 
     def table(self, place: int, layer: str) -> TreeTable:
         """One tile's part of a layer."""
-        table = self.trees.table(place, "crowns" if layer == "treetops" else layer)
+        if layer == "valley_crowns":
+            table = self.trees.matched_valley_crowns(place)
+        else:
+            table = self.trees.table(place, "crowns" if layer == "treetops" else layer)
         given = self.additions if layer in ("crowns", "treetops") else None
         if len(self.files) > 1:
             table = replace(table, columns=table.columns | {"source_file": self._sources(table)})
