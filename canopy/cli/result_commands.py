@@ -46,13 +46,18 @@ def train(
     label: Annotated[str, Option(metavar="COLUMN", help="The column that names the species.")],
     image: _Images,
     out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The JSON model to write.")],
+    stems: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Field stems, with --label, to label the crowns above them."),
+    ] = None,
     chm: flags.Chms = None,
     classifier: Annotated[
-        str, Option(metavar="NAME", help="discriminant, or leckie for maximum likelihood.")
-    ] = "discriminant",
+        str,
+        Option(metavar="NAME", help="ensemble, discriminant, or leckie for maximum likelihood."),
+    ] = "ensemble",
     signature: Annotated[
         str | None,
-        Option(metavar="NAME", help="centre, mean or lit. [default: centre; lit for leckie]"),
+        Option(metavar="NAME", help="centre, mean or lit. [default: to suit the rest]"),
     ] = None,
     subclass: Annotated[
         str | None,
@@ -64,6 +69,16 @@ def train(
         float,
         Option(metavar="SHARE", help="For leckie, the tail of a subclass that is unclassified."),
     ] = 0.001,
+    min_crowns: Annotated[
+        int, Option(metavar="N", help="A species with fewer crowns than this is rare.")
+    ] = 1,
+    rare: Annotated[
+        str, Option(metavar="NAME", help="merge rare species into 'other', or drop them.")
+    ] = "merge",
+    held_out: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write each crown's held-out prediction to this GeoPackage."),
+    ] = None,
     group: Annotated[
         str | None,
         Option(metavar="COLUMN", help="Crowns to hold out together. [default: plots or blocks]"),
@@ -79,7 +94,13 @@ def train(
         print(json.dumps(validation))
     else:
         print_tables([confusion_table(validation)])
-        print(f"\nWrote {out}.")
+        if counts := validation.get("stems"):
+            from canopy.species.field_stems import LEFT_OUT
+
+            total, why = sum(counts.values()), [f"{counts[k]:,} {v}" for k, v in LEFT_OUT.items()]
+            print(f"\n{counts['used']:,} of {total:,} stems label a crown.", end=" ")
+            print(f"{total - counts['used']:,} were left out: {', '.join(why)}.")
+        print(f"\nWrote {out}{f' and {held_out}' if held_out else ''}.")
 
 
 @species.command(
@@ -99,11 +120,12 @@ def predict(
     crs: flags.Crs = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Add `species` and `species_probability` to crowns."""
-    named = canopy.predict_species(**keywords(context))
-    counts = named["species"].fillna("(no signature)").value_counts()
-    rows = [[str(name), f"{count:,}"] for name, count in counts.items()]
-    print_tables([Table(f"Wrote {len(named):,} crowns to {out}.", ["Species", "Crowns"], rows)])
+    """Add the likeliest species to crowns, and the probability of each species."""
+    from canopy.species.predict_species import write_species
+
+    counts = write_species(**keywords(context))
+    rows = [[name or "(no signature)", f"{count:,}"] for name, count in counts.most_common()]
+    print_tables([Table(f"Wrote {counts.total():,} crowns to {out}.", ["Species", "Crowns"], rows)])
 
 
 def stands(

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
-from canopy.correction.flight_line import Line, fit_line, write_shifted
+from canopy.core.options import Options
+from canopy.correction.adjustment import crown_level, fit_corrections, leckies_corrections
+from canopy.correction.flight_line import Line, fit_line, write_corrected
+from canopy.correction.line_mosaic import write_mosaic
+from canopy.correction.sidelap import Sidelap, difference, find_sidelaps
+from canopy.correction.view_angle import Correction, Form, Signature
 from canopy.files.atomic import atomic_write
-from canopy.files.paths import PathLike
+from canopy.files.paths import CURVES_PICTURE, PathLike
 from canopy.io.raster.file import spread
-from canopy.io.raster.image_file import ImageFile, inspect_image, with_settled_bands
+from canopy.io.raster.image_file import ImageFile
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_images
 from canopy.mapping.input_guard import check_overwrite
 from canopy.survey.staged_run import Progress
@@ -23,9 +27,15 @@ from canopy.survey.staged_run import Progress
 _MOST_DOTS = 1500
 _MOST_NAMED_LINES = 10
 
-PLOT_NAME = "curves.png"
 _MOST_PLOTTED_BANDS = 5
 _NOTABLE_CLIPPED_SHARE = 0.01
+_NOTABLE_WORSENING = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Choices(Options):
+    form: Form | None
+    signature: Signature
 
 
 class Profile(NamedTuple):
@@ -62,19 +72,29 @@ def draw_profiles(path: Path, bands: Sequence[str], profiles: Sequence[Profile])
 
 @dataclass(frozen=True)
 class CorrectedImage:
-    """A written image, its line's direction and width, and what its curves were fitted to."""
+    """A written image, its line's direction and width, and what its curves were fitted to.
+
+    `sidelap_before` and `sidelap_after` are its mean difference from the lines that it overlaps,
+    as a share of their brightness, or None if it overlaps none.
+    """
 
     path: Path
     azimuth_deg: float
     swath_m: float
     crowns: int
     degree: int
+    form: str
+    sidelap_before: float | None
+    sidelap_after: float | None
 
 
 def correct_images(
     images: Names,
     *,
     out: PathLike,
+    mosaic: PathLike | None = None,
+    form: Literal["additive", "gain"] | None = None,
+    signature: Literal["mean", "lit"] = "lit",
     azimuth_deg: float | None = None,
     nadir: Sequence[float] | None = None,
     degree: int | None = None,
@@ -88,7 +108,7 @@ def correct_images(
 ) -> list[CorrectedImage]:
     """Bring each flight line to its brightness at nadir, and all lines to one level.
 
-    This is `canopy correct` (Leckie et al. 2005).
+    This is `canopy correct`.
 
     Parameters
     ----------
@@ -96,6 +116,13 @@ def correct_images(
         Files, folders or globs. Each file is one flight line.
     out
         The folder in which each line becomes `NAME.tif`.
+    mosaic
+        A GeoTIFF to write too, with each pixel from the line whose nadir is nearest.
+    form
+        `gain`, or `additive` for the method of Leckie et al. (2005), which does not use the
+        sidelap. By default, the form that fits the data.
+    signature
+        What the curves are fitted to: each crown's `lit` side, or its whole `mean` as in the paper.
     azimuth_deg
         The flight direction, clockwise from grid north. By default, along each strip.
     nadir
@@ -103,7 +130,7 @@ def correct_images(
     degree
         2 for a quadratic curve, or 3 for a cubic. By default, the likelier.
     normalize
-        Whether all lines are brought to one level at nadir.
+        Whether all lines are brought to one level.
     crowns
         A file of the crowns whose spectra are used. By default they are found in each line.
     bands
@@ -129,33 +156,41 @@ def correct_images(
     >>> lines = canopy.correct_images("sample_data/conifer_cir.tif", out="even", azimuth_deg=90)
     """
     report = progress or (lambda stage, share_done: None)
+    form, folder = _Choices(form=form, signature=signature).form, Path(out)
     with deferred_warnings():
-        mosaic = open_images(images, bands, crs, pixel_size_m)
-        point = _checked_geometry(azimuth_deg, nadir, degree, len(mosaic.images))
-        targets = _targets([file.path for file in mosaic.files], Path(out))
-        check_overwrite([*targets, Path(out) / PLOT_NAME], [*mosaic.paths, crowns], overwrite)
-        with collecting_warnings():  # opening the mosaic has given them
-            whole = [inspect_image(file, bands, all_bands=True) for file in mosaic.files]
-            whole = with_settled_bands(whole)
-        _require_alike(whole, normalize)
+        opened = open_images(images, bands, crs, pixel_size_m)
+        point = _checked_geometry(azimuth_deg, nadir, degree, len(opened.images))
+        targets = _targets([file.path for file in opened.files], folder)
+        outputs = [*targets, folder / CURVES_PICTURE, *_checked_mosaic(mosaic, targets)]
+        check_overwrite(outputs, [*opened.paths, crowns], overwrite)
+        with collecting_warnings():  # the first opening has given them
+            whole = open_images(images, bands, crs, pixel_size_m, all_bands=True).images
+        is_alike = _is_stored_alike(whole, needed=normalize or mosaic is not None)
         given, lines = None if crowns is None else Path(crowns), list[Line]()
-        for colours, image in zip(mosaic.images, whole, strict=True):
+        for colours, image in zip(opened.images, whole, strict=True):
             report("crowns", len(lines) / len(whole) / 2)
             alone = ImageMosaic((colours.file,), {}, (colours,))
             shade = lines[0].shade if lines and normalize else None
-            lines.append(fit_line(alone, image, azimuth_deg, point, degree, given, shade))
-        levels = np.array([line.curves.at_nadir for line in lines])
-        if normalize:
-            levels[:] = levels.mean(axis=0)
-        with atomic_write(Path(out) / PLOT_NAME) as plot:
-            for done, (line, level, target) in enumerate(zip(lines, levels, targets, strict=True)):
-                report("write", 0.5 + done / len(lines) / 2)
-                _write(line, level, plot.with_name(target.name))
-            _draw(plot, lines, levels)
-        for target in targets:  # left by a GIS, and wrong for the new image
+            lines.append(
+                fit_line(alone, image, azimuth_deg, point, degree, given, signature, shade)
+            )
+        sidelaps = find_sidelaps(lines) if is_alike else []
+        if form == "additive":
+            corrections = leckies_corrections(lines, normalize)
+        else:
+            corrections = fit_corrections(lines, sidelaps, form, normalize)
+        with atomic_write(folder / CURVES_PICTURE) as plot:
+            for done, target in enumerate(targets):
+                report("write", 0.5 + done / (len(lines) + bool(mosaic)) / 2)
+                _write(lines[done], corrections[done], plot.with_name(target.name))
+            _draw(plot, lines, corrections)
+            if mosaic is not None:
+                with atomic_write(Path(mosaic)) as draft:
+                    write_mosaic(lines, corrections, draft)
+        for target in outputs:  # left by a GIS, and wrong for the new image
             for sidecar in (".aux.xml", ".ovr"):
                 target.with_name(target.name + sidecar).unlink(missing_ok=True)
-    return [_summary(line, target) for line, target in zip(lines, targets, strict=True)]
+        return [_summary(n, path, lines, corrections, sidelaps) for n, path in enumerate(targets)]
 
 
 def _checked_geometry(
@@ -188,24 +223,35 @@ def _targets(sources: Sequence[Path], out: Path) -> list[Path]:
     return targets
 
 
-def _require_alike(images: Sequence[ImageFile], normalize: bool) -> None:
+def _checked_mosaic(mosaic: PathLike | None, targets: Sequence[Path]) -> list[Path]:
+    if mosaic is None:
+        return []
+    path = Path(mosaic)
+    if path.suffix.lower() not in (".tif", ".tiff") or path.is_dir():
+        raise InputError(f"--mosaic {path} is no name for a GeoTIFF. End it in .tif.")
+    if str(path.resolve()).lower() in (str(target.resolve()).lower() for target in targets):
+        raise InputError(f"--mosaic {path} is also the name of a corrected line. Choose another.")
+    return [path]
+
+
+def _is_stored_alike(images: Sequence[ImageFile], needed: bool) -> bool:
     def storage(image: ImageFile) -> tuple[object, ...]:
-        return image.file.dtype, image.file.scales, image.file.offsets
+        file = image.file
+        scalings = [(file.scales[band - 1], file.offsets[band - 1]) for band in image.sources]
+        return file.dtype, len(file.scales), scalings
 
-    first = images[0]
-    for image in images[1:]:
-        pair = f"{first.file.path} and {image.file.path}"
-        if image.sources != first.sources:
-            raise InputError(f"{pair} have data in different bands. Correct them separately.")
-        if normalize and storage(image) != storage(first):
-            raise InputError(
-                f"{pair} differ in data type or scale, so they cannot share a level. "
-                "Export them alike, or pass --no-normalize."
-            )
+    unlike = next((image for image in images if storage(image) != storage(images[0])), None)
+    if unlike and needed:
+        raise InputError(
+            f"{images[0].file.path} and {unlike.file.path} differ in data type, scale or number of "
+            "bands, so they cannot share a level or a mosaic. Export them alike, or pass "
+            "--no-normalize and no --mosaic."
+        )
+    return unlike is None
 
 
-def _write(line: Line, level: np.ndarray, path: Path) -> None:
-    clipped = write_shifted(line.image, path, partial(line.curves.correction, target=level))
+def _write(line: Line, correction: Correction, path: Path) -> None:
+    clipped = write_corrected(line.image, path, correction)
     if clipped > _NOTABLE_CLIPPED_SHARE:
         file = line.image.file
         warn(
@@ -214,23 +260,39 @@ def _write(line: Line, level: np.ndarray, path: Path) -> None:
         )
 
 
-def _draw(path: Path, lines: Sequence[Line], levels: np.ndarray) -> None:
+def _draw(path: Path, lines: Sequence[Line], corrections: Sequence[Correction]) -> None:
     """Plot the bands that have a colour's name, or else a few from all."""
     names = [channel.band.name for channel in lines[0].image.channels]
     named = [index for index, name in enumerate(names) if not name.startswith("band_")]
     shown = spread(named or range(len(names)), _MOST_PLOTTED_BANDS)
     profiles = []
-    for line, level in zip(lines, levels, strict=True):
-        track, means = line.curves.track, line.means
+    for line, correction in zip(lines, corrections, strict=True):
+        track, means, level = line.curves.track, line.means, crown_level(line, correction)
         curve_m = np.linspace(track.left_m, track.right_m, 100) - track.nadir_m
         crowns = track.from_nadir_m(means.x, means.y), means.values.T[shown]
-        curves = curve_m, line.curves.at(curve_m)[shown]
+        curves = curve_m, correction.undone(level[:, None], curve_m)[shown]
         profiles.append(Profile(line.image.file.path.name, *crowns, *curves, level[shown]))
     draw_profiles(path, [names[index] for index in shown], profiles)
 
 
-def _summary(line: Line, path: Path) -> CorrectedImage:
-    track = line.curves.track
-    return CorrectedImage(
-        path, track.azimuth_deg, track.swath_m, len(line.means.x), line.curves.degree
+def _summary(
+    number: int,
+    path: Path,
+    lines: Sequence[Line],
+    corrections: Sequence[Correction],
+    sidelaps: Sequence[Sidelap],
+) -> CorrectedImage:
+    own = [sidelap for sidelap in sidelaps if number in (view.line for view in sidelap)]
+    before, after = (
+        float(np.mean([difference(sidelap, applied) for sidelap in own])) if own else None
+        for applied in (None, corrections)
     )
+    if before is not None and after is not None and after > before + _NOTABLE_WORSENING:
+        warn(
+            f"{path} now differs from its neighbours by {after:.0%}, and did by {before:.0%}. "
+            "Leave out --form and --no-normalize, and check --azimuth."
+        )
+    effect, crowns = corrections[number].effect, len(lines[number].means.x)
+    geometry = effect.track.azimuth_deg, effect.track.swath_m
+    form = corrections[number].form if effect.coefficients.any() else "none"
+    return CorrectedImage(path, *geometry, crowns, effect.degree, form, before, after)

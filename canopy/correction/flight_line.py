@@ -1,23 +1,27 @@
 """One flight line: its pixels and outline, the curves of its crowns, and a corrected copy."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
+from rasterio import Affine
 from rasterio.io import DatasetReader, DatasetWriter
 from rasterio.windows import Window, subdivide
 
 from canopy.coordinates import convert_xy, writable_wkt
 from canopy.core.errors import InputError, warn
-from canopy.core.grid import Bounds, Grid, describe_bounds
+from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
 from canopy.core.raster import Raster
 from canopy.correction.view_angle import (
     LEAST_CROWNS,
+    Correction,
     CrownMeans,
+    Signature,
     ViewCurves,
+    block_contrasts,
     crown_means,
     fit_curves,
     isolate_crowns,
@@ -32,8 +36,6 @@ from canopy.io.vector.features import in_metres
 from canopy.mapping.user_trees import read_rows
 from canopy.optical.track import Track, lengthwise_azimuth_deg
 from canopy.optical.valley_following import ValleyFollowing
-
-Shift = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _WINDOW_VALUES = 4_000_000
 _ENVI_TAGS = ("bbl", "reflectance_scale_factor")
@@ -63,32 +65,57 @@ def data_outline(image: ImageFile) -> np.ndarray:
     return _hull(np.concatenate(corners))
 
 
-def stored_values(image: ImageFile, grid: Grid) -> np.ndarray:
-    """The bands `image.sources` as the file holds them, averaged on a grid, NaN for no data."""
+def stored_values(image: ImageFile, grid: Grid, least_cover: float = 0.5) -> np.ndarray:
+    """The bands `image.sources` averaged on a grid, in the file's units above black, or NaN."""
     values = np.full((len(image.sources), *grid.shape), np.nan, np.float32)
     for piece in resample.averaged(image.file, image.sources, grid):
         rows, cols = piece.grid.slices_in(grid)
-        values[:, rows, cols] = np.where(piece.cover > 0.5, piece.values, np.nan)
-    return values
+        values[:, rows, cols] = np.where(piece.cover > least_cover, piece.values, np.nan)
+    return values - _black(image)
 
 
-def write_shifted(image: ImageFile, path: Path, shift: Shift) -> float:
-    """Copy to a GeoTIFF, adding `shift(x, y)` to the bands `image.sources` where they have data.
+def _black(image: ImageFile) -> np.ndarray:
+    """The stored value (band, 1, 1) of no light, which is not 0 where the file has an offset."""
+    stored = -np.divide(image.file.offsets, image.file.scales, dtype=np.float32)
+    return stored[np.array(image.sources) - 1, None, None]
+
+
+def corrected_pixels(
+    image: ImageFile, source: DatasetReader, window: Window, correction: Correction
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Every band of a window, its holes, and how many values were clipped to the data type."""
+    file, bands, black = image.file, np.array(image.sources) - 1, _black(image)
+    values, holes = source.read(window=window), file.pixels(source, image.sources, window)[1]
+    holes = np.zeros(values.shape[1:], np.bool_) if holes is None else holes
+    rows, cols = np.ogrid[window.toslices()]
+    from_nadir_m = correction.effect.track.from_nadir_m(*_place(file, rows + 0.5, cols + 0.5))
+    wanted = correction.applied(np.where(holes, 0.0, values[bands]) - black, from_nadir_m) + black
+    stored = _storable(wanted, file, _bits(file, source))
+    values[bands] = np.where(holes, values[bands], stored)
+    return values, holes, int(np.sum((np.abs(stored - wanted) > 1.5) & ~holes))
+
+
+def write_corrected(image: ImageFile, path: Path, correction: Correction) -> float:
+    """Copy to a GeoTIFF, with the bands `image.sources` corrected where they have data.
 
     Returns the share of those values that had to be clipped to the data type's range.
     """
-    file, bands, clipped, total = image.file, np.array(image.sources) - 1, 0, 0
+    file, clipped, total = image.file, 0, 0
     with file.opened() as source:
-        profile = _profile(file, source)
+        profile = copy_profile(file, source, Window(0, 0, file.cols, file.rows))
+
+    def windows(copy: DatasetWriter) -> Iterator[tuple[Window, np.ndarray, np.ndarray, int]]:
+        """A generator, so that errors in writing are not blamed on the source."""
+        with file.opened() as source:
+            copy_metadata(source, copy)
+            for window in _windows(file, source.count):
+                yield window, *corrected_pixels(image, source, window, correction)
+
     with geotiff.drafting(path) as draft:
         with geotiff.writing(path), geotiff.open_tiff(draft, "w", **profile) as copy:
-            for window, values, holes in _read_windows(image, copy):
-                rows, cols = np.ogrid[window.toslices()]
-                wanted = values[bands] + shift(*_place(file, rows + 0.5, cols + 0.5))
-                stored = _storable(wanted, file, profile.get("nbits"))
-                values[bands] = np.where(holes, values[bands], stored)
-                clipped += int(np.sum((np.abs(stored - wanted) > 1.5) & ~holes))
-                total += len(bands) * int(np.sum(~holes))
+            for window, values, holes, count in windows(copy):
+                clipped += count
+                total += len(image.sources) * int(np.sum(~holes))
                 copy.write(values, window=window)
                 if file.has_mask:
                     copy.write_mask(~holes, window=window)
@@ -96,25 +123,13 @@ def write_shifted(image: ImageFile, path: Path, shift: Shift) -> float:
     return clipped / max(total, 1)
 
 
-def _read_windows(
-    image: ImageFile, copy: DatasetWriter
-) -> Iterator[tuple[Window, np.ndarray, np.ndarray]]:
-    """Every band of each window, and its holes. A generator, so that write errors stay outside."""
-    with image.file.opened() as source:
-        _copy_metadata(source, copy)
-        for window in _windows(image.file, source.count):
-            holes = image.file.pixels(source, image.sources, window)[1]
-            values = source.read(window=window)
-            yield window, values, np.zeros(values.shape[1:], np.bool_) if holes is None else holes
-
-
-def _block_side(band_count: int) -> int:
+def block_side(band_count: int) -> int:
     return 256 if band_count * 256**2 <= _WINDOW_VALUES else 64
 
 
 def _windows(file: RasterFile, band_count: int) -> list[Window]:
     """Runs of whole output blocks, so that none is compressed twice."""
-    side = _block_side(band_count)
+    side = block_side(band_count)
     width = side * max(1, _WINDOW_VALUES // (band_count * side**2))
     return subdivide(Window(0, 0, file.cols, file.rows), side, width)
 
@@ -130,21 +145,26 @@ def _hull(points: np.ndarray) -> np.ndarray:
     return shapely.get_coordinates(shapely.convex_hull(shapely.linestrings(points)))
 
 
-def _profile(file: RasterFile, source: DatasetReader) -> dict[str, Any]:
-    size_bytes = file.rows * file.cols * source.count * np.dtype(file.dtype).itemsize
-    profile = geotiff.draft_options(_block_side(source.count), size_bytes)
-    profile |= {"height": file.rows, "width": file.cols, "count": source.count}
+def copy_profile(file: RasterFile, source: DatasetReader, extent: Window) -> dict[str, Any]:
+    size_bytes = extent.height * extent.width * source.count * np.dtype(file.dtype).itemsize
+    profile = geotiff.draft_options(block_side(source.count), size_bytes)
+    profile |= {"height": extent.height, "width": extent.width, "count": source.count}
     profile |= {"dtype": file.dtype, "nodata": file.nodata, "photometric": "minisblack"}
     profile["sparse_ok"] = False
     if file.georeferenced:
-        profile |= {"transform": source.transform, "crs": writable_wkt(file.frame)}
-    bits = source.tags(1, "IMAGE_STRUCTURE").get("NBITS", "")
-    if bits.isdecimal() and np.dtype(file.dtype).kind == "u":
-        profile["nbits"] = int(bits)
+        corner = source.transform @ Affine.translation(extent.col_off, extent.row_off)
+        profile |= {"transform": corner, "crs": writable_wkt(file.frame)}
+    if bits := _bits(file, source):
+        profile["nbits"] = bits
     return profile
 
 
-def _copy_metadata(source: DatasetReader, copy: DatasetWriter) -> None:
+def _bits(file: RasterFile, source: DatasetReader) -> int | None:
+    bits = source.tags(1, "IMAGE_STRUCTURE").get("NBITS", "")
+    return int(bits) if bits.isdecimal() and np.dtype(file.dtype).kind == "u" else None
+
+
+def copy_metadata(source: DatasetReader, copy: DatasetWriter) -> None:
     """What names the bands and gives them a scale. Statistics would no longer be true."""
     copy.colorinterp, copy.scales, copy.offsets = source.colorinterp, source.scales, source.offsets
     envi = envi_tags(source)
@@ -170,15 +190,21 @@ def _storable(values: np.ndarray, file: RasterFile, bits: int | None) -> np.ndar
 
 @dataclass(frozen=True)
 class Line:
-    """`means` and `curves` are of the bands `image.sources`, in the file's own units.
+    """`means` and `curves` are of the bands `image.sources`, as `stored_values` gives them.
 
     `shade` is the dark level at which its crowns were outlined, if they were not given.
     """
 
     image: ImageFile
+    outline: np.ndarray
     means: CrownMeans
+    contrasts: CrownMeans
     curves: ViewCurves
     shade: np.ndarray | None
+
+    def outline_in(self, frame: CrsAndUnits) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.outline.T
+        return convert_xy(x, y, self.image.file.map_frame, frame)
 
 
 def fit_line(
@@ -188,6 +214,7 @@ def fit_line(
     nadir: tuple[float, float] | None,
     degree: int | None,
     crowns: Path | None,
+    signature: Signature,
     shade: np.ndarray | None,
 ) -> Line:
     """`colours` is the one file with the few bands in which to find crowns, `image` with all."""
@@ -196,12 +223,15 @@ def fit_line(
         raise InputError(f"{path} holds only nodata. Check its export, or leave it out.")
     tracks = _possible_tracks(image, outline, azimuth_deg, nadir)
     windows = _sample_windows(colours, outline, tracks[0])
+    pictures = [colours.read(grid) for grid in windows]
     if crowns is None:
-        labels, shade = isolate_crowns([colours.read(grid) for grid in windows], tracks, shade)
+        labels, shade = isolate_crowns(pictures, tracks, shade)
     else:
         labels = _given_crowns(crowns, colours, windows)
     layers = ((part, stored_values(image, part.grid)) for part in labels)
-    means = crown_means((lit_side(part, bands), bands) for part, bands in layers)
+    if signature == "lit":
+        layers = ((lit_side(part, bands), bands) for part, bands in layers)
+    means = crown_means(layers)
     if len(means.x) < LEAST_CROWNS:
         remedy = "Give more" if crowns else "Check --bands, or give crowns with --crowns"
         raise InputError(
@@ -210,7 +240,7 @@ def fit_line(
         )
     curves = fit_curves(means, tracks, degree)
     _warn_of_doubts(path, curves, is_guess=len(tracks) > 1)
-    return Line(image, means, curves, shade)
+    return Line(image, outline, means, block_contrasts(pictures), curves, shade)
 
 
 def _possible_tracks(

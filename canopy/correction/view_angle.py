@@ -1,9 +1,9 @@
-"""The additive view-angle correction from crown means (Leckie et al. 2005)."""
+"""Curves of crown means across a flight line (Leckie et al. 2005), and a correction by one."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -17,8 +17,11 @@ from canopy.optical.spectra import percentile, pooled
 from canopy.optical.track import Track
 from canopy.optical.valley_following import ValleyFollowing
 
+Form = Literal["additive", "gain"]
+Signature = Literal["mean", "lit"]
+
 LEAST_CROWNS = 30
-_BLOCK_M = 2.0
+_BLOCK_M, _CONTRAST_BLOCK_M = 2.0, 5.0
 _SHADE_PERCENT = 2
 _PATCH_M = 15.0
 _JUDGED_BANDS = 12
@@ -53,16 +56,35 @@ class ViewCurves:
     def at_nadir(self) -> np.ndarray:
         return self.at(np.zeros(()))
 
+    def position(self, from_nadir_m: np.ndarray) -> np.ndarray:
+        return np.clip(from_nadir_m, *self.span_m) / self.track.swath_m
+
     def at(self, from_nadir_m: np.ndarray) -> np.ndarray:
         """The curves' values, with the band as the first axis."""
-        position = np.clip(from_nadir_m, *self.span_m) / self.track.swath_m
-        powers = position[..., None] ** np.arange(self.degree + 1)
+        powers = self.position(from_nadir_m)[..., None] ** np.arange(self.degree + 1)
         return np.tensordot(self.coefficients, powers, (0, -1))
 
-    def correction(self, x: np.ndarray, y: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """What to add at each position to bring every band's curve to its `target`."""
-        curves = self.at(self.track.from_nadir_m(x, y))
-        return target.reshape(-1, *[1] * (curves.ndim - 1)) - curves
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Removes an `effect`: what view angle and light have added, or the log of their gain."""
+
+    form: Form
+    effect: ViewCurves
+
+    def applied(self, values: np.ndarray, from_nadir_m: np.ndarray) -> np.ndarray:
+        effect = self.effect.at(from_nadir_m)
+        return values * np.exp(-effect) if self.form == "gain" else values - effect
+
+    def undone(self, values: np.ndarray, from_nadir_m: np.ndarray) -> np.ndarray:
+        opposite = replace(self.effect, coefficients=-self.effect.coefficients)
+        return Correction(self.form, opposite).applied(values, from_nadir_m)
+
+    def shifted(self, change: np.ndarray) -> "Correction":
+        """With each band's effect greater by so much, all across the line."""
+        coefficients = self.effect.coefficients.copy()
+        coefficients[0] += change
+        return Correction(self.form, replace(self.effect, coefficients=coefficients))
 
 
 def fit_curves(means: CrownMeans, tracks: Sequence[Track], degree: int | None) -> ViewCurves:
@@ -91,6 +113,17 @@ def lit_side(labels: Raster, bands: np.ndarray) -> Raster:
     return labels.with_values(labels.values * (brightness >= np.append(0, means)[labels.values]))
 
 
+def block_contrasts(windows: Iterable[Image]) -> CrownMeans:
+    """The standard deviation of brightness in blocks about as large as a crown."""
+    brightness = ((image.grid, image.values.mean(axis=0)) for image in windows)
+    blocks = crown_means(
+        (_block_labels(grid, _CONTRAST_BLOCK_M), np.array([values, values**2]))
+        for grid, values in brightness
+    )
+    mean, mean_square = blocks.values.T
+    return blocks._replace(values=np.sqrt((mean_square - mean**2).clip(0))[:, None])
+
+
 def crown_means(layers: Iterable[tuple[Raster, np.ndarray]]) -> CrownMeans:
     """The means of labelled crowns, from windows of labels and values (band, row, column)."""
     tables = []
@@ -113,7 +146,7 @@ def isolate_crowns(
     Outlines depend on brightness, and means on outlines. So the windows first lose their own
     across-track trend, and their shade is brought to `shade`, such as another line's.
     """
-    blocks = crown_means((_block_labels(image.grid), image.values) for image in windows)
+    blocks = crown_means((_block_labels(image.grid, _BLOCK_M), image.values) for image in windows)
     if len(blocks.x) >= LEAST_CROWNS:
         trend = fit_curves(blocks, tracks, 3)
         windows = [_levelled(image, trend) for image in windows]
@@ -142,13 +175,13 @@ def _trusted_span_m(from_nadir_m: np.ndarray, track: Track) -> tuple[float, floa
     return left_m, min(from_nadir_m.max() + margin_m, track.right_m - track.nadir_m)
 
 
-def _block_labels(grid: Grid) -> Raster:
-    rows, cols = Blocks.of_about(_BLOCK_M, grid).holding(np.arange(grid.rows), np.arange(grid.cols))
+def _block_labels(grid: Grid, side_m: float) -> Raster:
+    rows, cols = Blocks.of_about(side_m, grid).holding(np.arange(grid.rows), np.arange(grid.cols))
     return Raster((rows[:, None] * (cols[-1] + 1) + cols + 1).astype(np.int32), grid)
 
 
 def _levelled(image: Image, curves: ViewCurves) -> Image:
     grid = image.grid
     x, y = grid.centres(np.arange(grid.rows)[:, None], np.arange(grid.cols))
-    values = image.values + curves.correction(x, y, curves.at_nadir).astype(np.float32)
-    return replace(image, values=values)
+    trend = curves.at(curves.track.from_nadir_m(x, y)) - curves.at_nadir[:, None, None]
+    return replace(image, values=image.values - trend.astype(np.float32))

@@ -55,6 +55,7 @@ class Layer:
     columns: tuple[str, ...]
     rows: int
     trees_only: bool = field(default=False, kw_only=True)
+    batch_rows: int = field(default_factory=lambda: BATCH_ROWS, kw_only=True)
 
     def batches(
         self,
@@ -75,7 +76,7 @@ class Layer:
     ) -> Iterator[pa.Table]:
         wanted = {"layer": self.name, "columns": columns, "read_geometry": geometry, "bbox": bbox}
         source = pyogrio.open_arrow(
-            ogr_path(self.path), batch_size=BATCH_ROWS, use_pyarrow=True, **wanted
+            ogr_path(self.path), batch_size=self.batch_rows, use_pyarrow=True, **wanted
         )
         with source as (meta, reader):
             table = None
@@ -162,7 +163,7 @@ def _fault_of_edits(crowns: Layer, cell_m: float | None, stamp: object) -> str |
     ids, stated_m2, drawn = np.concatenate(
         [
             [*(table[name].to_numpy() for name in ("tree_id", "crown_area_m2")), _areas(table)]
-            for table in crowns.batches(["tree_id", "crown_area_m2"])
+            for table in replace(crowns, batch_rows=4000).batches(["tree_id", "crown_area_m2"])
         ],
         axis=1,
         dtype=float,
@@ -220,9 +221,9 @@ class _PartitionedLayer(Layer):
                 table = _read(self.path / file["name"], [*names, "bbox"])
                 edges = [edge.to_numpy() for edge in table["bbox"].flatten()]
                 held = pa.concat_tables([held, table.filter(_meets(edges, bbox)).select(names)])
-            while len(held) > BATCH_ROWS:
-                yield held.slice(0, BATCH_ROWS)
-                held = held.slice(BATCH_ROWS)
+            while len(held) > self.batch_rows:
+                yield held.slice(0, self.batch_rows)
+                held = held.slice(self.batch_rows)
         yield held
 
 
@@ -332,6 +333,13 @@ def read_understorey(folder: Path, bbox: tuple[float, ...] | None = None) -> Dat
 def has_metrics(folder: Path) -> bool:
     columns = _crowns_layer(trees_file(folder), _IDENTITY).columns
     return {"dbh_cm", "biomass_kg", "height_p95_m"} <= set(columns)
+
+
+def species_layer(folder: Path, species: Path | None) -> Layer:
+    """That of the given file, else of the folder's `species.gpkg`, else the crowns themselves."""
+    if species is None and not (folder / _SPECIES_FILE).exists():
+        return _crowns_layer(trees_file(folder), _IDENTITY)
+    return _crowns_layer(species or folder / _SPECIES_FILE, [*_IDENTITY, "species"])
 
 
 def _crowns_layer(path: Path, columns: list[str]) -> Layer:

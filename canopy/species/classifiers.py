@@ -1,27 +1,29 @@
-"""The species classifiers: fitting one, and measuring it on crowns that it has not seen."""
+"""Training crowns, their folds, and the default species classifier."""
 
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, log_softmax, softmax
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 from sklearn.covariance import oas
-from sklearn.metrics import confusion_matrix, f1_score
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GroupKFold
 
 from canopy.core.errors import InputError
-from canopy.core.options import Options, option
+from canopy.core.options import Options
+from canopy.core.process import ignoring_warnings
 from canopy.core.tree_set import group_into_plots, square_blocks
-from canopy.optical.tree_mask import GaussianClass, fit_class
-from canopy.species.signatures import Signature
 
 FOLDS = 5
 
-_CONFIDENCES = np.geomspace(2, 1 / 64, 29)
 # No one crown, which may be mislabelled, should decide how sure the model is.
-_WORST_LOG_PROBABILITY = np.log(1e-4)
+_LEAST_PROBABILITY = 0.005
+# Holds the members' weights near equal until the held-out crowns show otherwise.
+_WEIGHT_PENALTY = 8.0
 # What the spread of pixels is worth, in crowns for each feature.
 _PIXEL_PRIOR = 0.5
 # What a whole plot shares is mostly its flight and light, which a new plot will not repeat.
@@ -30,9 +32,12 @@ _EXTRA_GROUP_WEIGHT = 2.0
 _DARKEST = 1e-3
 _LEAST_VARIANCE = 1e-6
 
-UNCLASSIFIED = "unclassified"
-_CROWNS_A_FEATURE = 3
-_BRIGHTNESS_CLASSES = {1: ("all",), 2: ("normal", "bright"), 3: ("shaded", "normal", "bright")}
+_MOST_AXES = 16
+_LOGISTIC_C = 0.3
+_KERNEL_GAMMA, _KERNEL_RIDGE = 0.7, 0.5
+_MOST_LANDMARKS = 600
+# Brings the kernel's fit of zeros and ones to about the range of log probabilities.
+_KERNEL_SCALE = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Training crowns. A subclass is '' where the user gave none."""
+    """Training crowns. A subclass is '' where the user gave none. `groups` are of neighbours."""
 
     features: Features
     species: np.ndarray
@@ -71,6 +76,15 @@ class Samples:
     def select(self, keep: np.ndarray) -> "Samples":
         labels = self.species[keep], self.subclasses[keep], self.groups[keep]
         return Samples(self.features.select(keep), *labels)
+
+
+class Prediction(NamedTuple):
+    """One row a crown. `probabilities` has a column for each of the classifier's `names`."""
+
+    species: np.ndarray
+    probability: np.ndarray
+    probabilities: np.ndarray
+    subclass: np.ndarray | None = None
 
 
 def spatial_groups(xy: np.ndarray) -> tuple[str, np.ndarray]:
@@ -93,39 +107,83 @@ def fold_masks(groups: np.ndarray) -> Iterator[np.ndarray]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Discriminant(Options):
-    """The default classifier: a shrunk linear discriminant on the shape of the spectrum.
+class Kernel(Options):
+    """Scores from a crown's likeness to each landmark, once its features are projected."""
 
-    Each species' score is its row of `weights` times the features, plus its offset. All species
-    share one covariance, so a rare one needs only a mean. With about as many bands as crowns, the
-    crowns alone cannot give that covariance, so it borrows from the spread of pixels within crowns
-    and is shrunk towards its diagonal.
-    """
+    projection: tuple[tuple[float, ...], ...]
+    landmarks: tuple[tuple[float, ...], ...]
+    weights: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Discriminant(Options):
+    """Each species' score is its `weights` times the features, plus its offset and any kernel's."""
 
     species: tuple[str, ...]
     weights: tuple[tuple[float, ...], ...]
     offsets: tuple[float, ...]
+    kernel: Kernel | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not len(self.species) == len(self.weights) == len(self.offsets):
             raise InputError("Its species and their weights differ in number.")
 
-    def classify(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
-        """The likeliest species of each crown, and its probability."""
-        scores = _table(features) @ np.transpose(self.weights) + self.offsets
-        names = np.array(self.species, object)[scores.argmax(axis=1)]
-        return names, softmax(scores, axis=1).max(axis=1)
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.species
+
+    def classify(self, features: Features) -> Prediction:
+        table = _table(features)
+        scores = table @ np.transpose(self.weights) + self.offsets
+        if kernel := self.kernel:
+            scores += _likeness(table @ kernel.projection, kernel.landmarks) @ kernel.weights
+        names, probabilities = np.array(self.species, object), softmax(scores, axis=1)
+        return Prediction(names[scores.argmax(axis=1)], probabilities.max(axis=1), probabilities)
 
 
-def fit_discriminant(samples: Samples) -> Discriminant:
-    names, weights, offsets = _linear_scores(samples)
-    confidence = _held_out_confidence(samples)
-    return Discriminant(
-        species=tuple(names),
-        weights=(confidence * weights).tolist(),
-        offsets=(confidence * offsets).tolist(),
+class _Linear(NamedTuple):
+    """A member's scores are the features times `weights` (feature, species), plus `offsets`."""
+
+    weights: np.ndarray
+    offsets: np.ndarray
+
+
+class _Members(NamedTuple):
+    """The classifiers of an ensemble. The kernel is a projection, landmarks and their weights."""
+
+    species: np.ndarray
+    linear: list[_Linear]
+    kernel: tuple[np.ndarray, np.ndarray, np.ndarray] | None
+
+    def scores(self, table: np.ndarray) -> np.ndarray:
+        """As (member, crown, species)."""
+        scores = [table @ weights + offsets for weights, offsets in self.linear]
+        if self.kernel:
+            projection, landmarks, weights = self.kernel
+            scores.append(_likeness(table @ projection, landmarks) @ weights)
+        return np.array(scores)
+
+
+def fit_discriminant(samples: Samples, ensemble: bool = True) -> Discriminant:
+    """The members' scores, each by the weight that best fits crowns held out from them."""
+    members = _fit_members(samples, ensemble)
+    shares = _held_out_weights(samples, ensemble, len(members.linear) + ensemble)
+    weights, offsets = (
+        np.tensordot(shares[: len(part)], part, 1) for part in zip(*members.linear, strict=True)
     )
+    fitted = Discriminant(
+        species=tuple(members.species), weights=weights.T.tolist(), offsets=offsets.tolist()
+    )
+    if members.kernel is None:
+        return fitted
+    projection, landmarks, weights = members.kernel
+    kernel = Kernel(
+        projection=projection.tolist(),
+        landmarks=landmarks.tolist(),
+        weights=(shares[-1] * weights).tolist(),
+    )
+    return replace(fitted, kernel=kernel)
 
 
 def _table(features: Features) -> np.ndarray:
@@ -137,20 +195,47 @@ def _shape_and_brightness(spectra: np.ndarray) -> np.ndarray:
     return np.concatenate([spectra / brightness, np.log(brightness)], axis=-1)
 
 
-def _linear_scores(samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The species, and the weights and offsets that give their log posteriors."""
-    table = _table(samples.features)
+def _likeness(points: np.ndarray, landmarks: np.ndarray | tuple) -> np.ndarray:
+    return np.exp(-cdist(points, landmarks, "sqeuclidean"))
+
+
+def _fit_members(samples: Samples, ensemble: bool) -> _Members:
+    """A linear discriminant, the ensemble's two further members, and one for any heights."""
+    table, height_count = _table(samples.features), samples.features.heights_m.shape[1]
     names, index, counts = np.unique(samples.species, return_inverse=True, return_counts=True)
-    means, centre = _means(table, index), table.mean(axis=0)
-    residuals = table - means[index]
-    spread = np.maximum(residuals.std(axis=0), 0.01 * table.std(axis=0)).clip(1e-6)
-    covariance = _covariance(residuals / spread, spread, samples)
-    weights = np.linalg.solve(covariance, ((means - centre) / spread).T).T / spread
-    return names, weights, np.log(counts) - 0.5 * (weights * (means + centre)).sum(axis=1)
+    whitening = np.pad(_whitening(samples, index), ((0, height_count), (0, 0)))
+    centre = table.mean(axis=0)
+    means = (_means(table, index) - centre) @ whitening
+    weights = whitening @ means.T
+    linear = [_Linear(weights, np.log(counts) - centre @ weights - (means**2).sum(axis=1) / 2)]
+    if height_count:
+        scaling = np.diag(1 / table.std(axis=0).clip(0.01))[:, -height_count:]
+        weights, offsets = _logistic(table, scaling, index)
+        linear.append(_Linear(weights, offsets - np.log(counts)))  # The others count the prior.
+    if not ensemble:
+        return _Members(names, linear, None)
+    if whitening.shape[1] > _MOST_AXES:  # Keep the axes along which the species differ most.
+        axes = np.linalg.svd(means * np.sqrt(counts)[:, None], full_matrices=False)[2]
+        whitening = whitening @ axes[:_MOST_AXES].T
+    linear.append(_logistic(table, whitening, index))
+    return _Members(names, linear, _kernel_ridge(table, whitening, index))
+
+
+def _whitening(samples: Samples, index: np.ndarray) -> np.ndarray:
+    """The projection of spectra in which each species varies by one along every axis."""
+    spectra = _shape_and_brightness(samples.features.spectra)
+    residuals = spectra - _means(spectra, index)[index]
+    spread = np.maximum(residuals.std(axis=0), 0.01 * spectra.std(axis=0)).clip(1e-6)
+    root = np.linalg.cholesky(_covariance(residuals / spread, spread, samples))
+    return solve_triangular(root, np.diag(1 / spread), lower=True).T
 
 
 def _covariance(residuals: np.ndarray, spread: np.ndarray, samples: Samples) -> np.ndarray:
-    """How new crowns will vary about their species' mean, in units of `spread`."""
+    """How new crowns will vary about their species' mean, in units of `spread`.
+
+    With about as many bands as crowns, the crowns alone cannot give this, so it borrows from the
+    spread of pixels within crowns and is shrunk towards its diagonal.
+    """
     crowns, size = residuals.shape
     group = np.unique(samples.groups, return_inverse=True)[1]
     shared = _means(residuals, group)[group]
@@ -159,10 +244,8 @@ def _covariance(residuals: np.ndarray, spread: np.ndarray, samples: Samples) -> 
     covariance += _LEAST_VARIANCE * np.eye(size)
     if samples.features.pixels is not None:
         pixels = _shape_and_brightness(samples.features.pixels)
-        spectral = slice(pixels.shape[2])
-        within = np.concatenate(pixels - pixels.mean(axis=1, keepdims=True)) / spread[spectral]
-        weight = _PIXEL_PRIOR * size / crowns
-        covariance[spectral, spectral] += weight * (within.T @ within) / len(within)
+        within = np.concatenate(pixels - pixels.mean(axis=1, keepdims=True)) / spread
+        covariance += _PIXEL_PRIOR * size / crowns * (within.T @ within) / len(within)
     return covariance
 
 
@@ -172,145 +255,50 @@ def _means(table: np.ndarray, index: np.ndarray) -> np.ndarray:
     return totals / np.bincount(index)[:, None]
 
 
-def _held_out_confidence(samples: Samples) -> float:
-    """The factor on all scores that best fits held-out crowns. It changes no crown's species."""
+def _logistic(table: np.ndarray, projection: np.ndarray, index: np.ndarray) -> _Linear:
+    """Logistic regression on the projected table, as weights of the table itself."""
+    centre, count = table.mean(axis=0), index.max() + 1
+    weights, offsets = np.zeros((table.shape[1], count)), np.zeros(count)
+    if count > 1:
+        with ignoring_warnings():  # of many classes for few crowns, and of a slow last digit
+            fitted = LogisticRegression(C=_LOGISTIC_C, tol=1e-3)
+            fitted.fit((table - centre) @ projection, index)
+        scored = slice(-len(fitted.coef_), None)  # Of two species, only the second gets a score.
+        weights[:, scored], offsets[scored] = projection @ fitted.coef_.T, fitted.intercept_
+    return _Linear(weights, offsets - centre @ weights)
+
+
+def _kernel_ridge(
+    table: np.ndarray, whitening: np.ndarray, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Ridge regression of each species' presence on a Gaussian kernel, by Nyström's method."""
+    variance = (table @ whitening).var(axis=0).sum() + _LEAST_VARIANCE
+    projection = whitening * np.sqrt(_KERNEL_GAMMA / variance)
+    points = table @ projection
+    landmarks = points[np.argsort(index, kind="stable")][:: -(-len(points) // _MOST_LANDMARKS)]
+    likeness, presence = _likeness(points, landmarks), np.eye(index.max() + 1)[index]
+    penalty = _likeness(landmarks, landmarks) + _LEAST_VARIANCE * np.eye(len(landmarks))
+    normal = cho_factor(likeness.T @ likeness + _KERNEL_RIDGE * penalty)
+    return projection, landmarks, _KERNEL_SCALE * cho_solve(normal, likeness.T @ presence)
+
+
+def _held_out_weights(samples: Samples, ensemble: bool, count: int) -> np.ndarray:
+    """Stacking: the weights under which held-out crowns' own species are likeliest."""
     table, species, groups = _table(samples.features), samples.species, samples.groups
-    fit = np.zeros(len(_CONFIDENCES))
+    folds = []
     for test in fold_masks(groups if len(set(groups)) > 1 else np.arange(len(groups))):
-        if (~test).sum() < 2:
-            continue
-        names, weights, offsets = _linear_scores(samples.select(~test))
-        known = test & np.isin(species, names)
-        scores = _CONFIDENCES[:, None, None] * (table[known] @ weights.T + offsets)
-        truth = np.searchsorted(names, species[known])
-        of_truth = log_softmax(scores, axis=2)[:, np.arange(len(truth)), truth]
-        fit += of_truth.clip(_WORST_LOG_PROBABILITY).sum(axis=1)
-    return _CONFIDENCES[fit.argmax()]
+        if (~test).sum() > 1:
+            members = _fit_members(samples.select(~test), ensemble)
+            known = test & np.isin(species, members.species)
+            folds.append((members.scores(table[known]), species[known, None] == members.species))
+    equal = np.full(count, 1 / count)
 
+    def loss(weights: np.ndarray) -> float:
+        total = _WEIGHT_PENALTY * ((weights - equal) ** 2).sum()
+        for scores, is_true in folds:
+            probabilities = softmax(np.tensordot(weights, scores, 1), axis=1)
+            total -= np.log(probabilities[is_true] + _LEAST_PROBABILITY).sum()
+        return total
 
-@dataclass(frozen=True, kw_only=True)
-class MaximumLikelihood(Options):
-    """Leckie et al. (2005): equally likely subclasses, and the species to which each belongs."""
-
-    species: tuple[str, ...]
-    subclasses: tuple[GaussianClass, ...]
-    outlier_level: float
-
-    def classify(self, features: Features) -> tuple[np.ndarray, np.ndarray]:
-        """The species of each crown's likeliest subclass, and the probability of that species.
-
-        A crown is unclassified if under `outlier_level` of that subclass lies further out.
-        """
-        columns = features.table.T
-        scores = np.array([subclass.log_likelihood(columns) for subclass in self.subclasses])
-        peaks = np.array([s.log_likelihood(np.array(s.mean)[:, None])[0] for s in self.subclasses])
-        species, best = np.array(self.species, object), scores.argmax(axis=0)
-        probability = (softmax(scores, axis=0) * (species[:, None] == species[best])).sum(axis=0)
-        squared_distance = 2 * (peaks[best] - scores.max(axis=0))
-        outlying = chdtrc(len(columns), squared_distance) < self.outlier_level
-        return np.where(outlying, UNCLASSIFIED, species[best]), probability.clip(0, 1)
-
-
-def fit_maximum_likelihood(samples: Samples, outlier_level: float) -> MaximumLikelihood:
-    """Subclasses with too few crowns for a covariance are left out."""
-    table = samples.features.table
-    least = table.shape[1] + 2
-    fitted = [
-        (species, fit_class(name, table[members].T))
-        for species in np.unique(samples.species)
-        for name, members in _subclasses(samples, np.flatnonzero(samples.species == species))
-        if len(members) >= least
-    ]
-    if not fitted:
-        raise InputError(
-            f"Leckie's classifier needs {least} crowns of a species or subclass in each training "
-            "fold, and none has so many. Label more crowns, or use the default classifier."
-        )
-    species, subclasses = zip(*fitted, strict=True)
-    return MaximumLikelihood(species=species, subclasses=subclasses, outlier_level=outlier_level)
-
-
-def _subclasses(samples: Samples, members: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """The user's subclasses of one species, or as many by brightness as its crowns can support."""
-    given = samples.subclasses[members]
-    if (given != "").any():
-        yield from ((name or "other", members[given == name]) for name in np.unique(given))
-        return
-    features = samples.features.select(members)
-    count = int(np.clip(len(members) // (_CROWNS_A_FEATURE * (features.table.shape[1] + 1)), 1, 3))
-    darkest_first = members[np.argsort(features.spectra.mean(axis=1), kind="stable")]
-    yield from zip(_BRIGHTNESS_CLASSES[count], np.array_split(darkest_first, count), strict=True)
-
-
-Classifier = Discriminant | MaximumLikelihood
-_LEAST_CROWNS = 5
-
-
-@dataclass(frozen=True, kw_only=True)
-class TrainingOptions(Options):
-    classifier: Literal["discriminant", "leckie"] = option("discriminant", "The classifier.")
-    signature: Signature | None = option(None, "How a crown's pixels are averaged.")
-    outlier_level: float = option(
-        0.001, "The tail of a subclass that Leckie's classifier leaves unnamed.", low=0, high=0.5
-    )
-
-    @property
-    def chosen_signature(self) -> Signature:
-        return self.signature or ("lit" if self.classifier == "leckie" else "centre")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Validation(Options):
-    """Held-out results. `confusion[i][j]` counts crowns of `labels[i]` named `labels[j]`."""
-
-    grouped_by: str
-    groups: int
-    accuracy: float
-    macro_f1: float
-    labels: tuple[str, ...]
-    confusion: tuple[tuple[int, ...], ...]
-
-
-def fit(samples: Samples, options: TrainingOptions) -> Classifier:
-    if options.classifier == "leckie":
-        return fit_maximum_likelihood(samples, options.outlier_level)
-    return fit_discriminant(samples)
-
-
-def require_enough(species: np.ndarray, source: str) -> None:
-    counts = Counter(species.tolist()).most_common()
-    if sum(count >= _LEAST_CROWNS for _, count in counts) < 2:
-        commonest = ", ".join(f"{count} of {name}" for name, count in counts[:4]) or "none"
-        raise InputError(
-            f"{source} has too few training crowns ({commonest}). "
-            f"Label at least {_LEAST_CROWNS} crowns each of two species."
-        )
-
-
-def cross_validate(samples: Samples, options: TrainingOptions, grouped_by: str) -> Validation:
-    """Every choice that `fit` makes is made afresh inside each fold."""
-    groups = len(set(samples.groups))
-    if (
-        groups < 2
-        or np.unique(samples.groups, return_counts=True)[1].max() > len(samples.groups) - 2
-    ):
-        raise InputError(
-            f"The crowns fall in one {grouped_by}, or nearly, so none can be held out. "
-            "Give --group a column with several values, or leave it out."
-        )
-    named = np.empty(len(samples.species), object)
-    for test in fold_masks(samples.groups):
-        named[test], _ = fit(samples.select(~test), options).classify(samples.features.select(test))
-    labels = [name for name, _ in Counter(sorted(samples.species)).most_common()]
-    labels += sorted(set(named) - set(labels))
-    confusion = confusion_matrix(samples.species, named, labels=labels)
-    return Validation(
-        grouped_by=grouped_by,
-        groups=groups,
-        accuracy=confusion.trace() / confusion.sum(),
-        macro_f1=f1_score(
-            samples.species, named, labels=np.unique(samples.species), average="macro"
-        ),
-        labels=tuple(labels),
-        confusion=tuple(map(tuple, confusion.tolist())),
-    )
+    # Started low, since the loss is flat where scores are far too sure.
+    return minimize(loss, equal / 10, bounds=[(0.001, None)] * count).x

@@ -29,6 +29,7 @@ from canopy.stands.allometry import (
     total_errors,
     with_allometry,
 )
+from canopy.stands.composition import read_probabilities
 from canopy.stands.mapped_land import MappedLand
 from canopy.stands.stand_polygons import (
     names_of,
@@ -168,8 +169,14 @@ def map_stands(
             holders, held = with_edge_trees(
                 pairs, shapes, x, y, np.array(on_edge), land.grid.cell_m
             )
-            members = trees.iloc[held].set_axis(holders)
-            figures = summarise(shapes, areas_m2, members, total_errors(equations), exclude_dead)
+            probable, species_error = read_probabilities(
+                folder, named, trees["tree_id"][:crown_count]
+            )
+            members, errors = (
+                trees.join(probable).iloc[held].set_axis(holders),
+                total_errors(equations),
+            )
+            figures = summarise(shapes, areas_m2, members, errors, exclude_dead, species_error)
             if own is not None:
                 figures = without_partial_totals(figures, _TOTALS)
             stands = with_columns(features, figures.assign(stand_id=figures.index + 1))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from pandas import DataFrame, Series, crosstab
+from pandas import DataFrame, Series
 
 from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Grid
@@ -13,6 +13,7 @@ from canopy.core.raster import Raster
 from canopy.inventory.tree_metrics import LogError
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.io.raster.resample import polygon_labels
+from canopy.stands.composition import USUAL_ERROR_CORRELATION, composition
 from canopy.stands.mapped_land import Cover, MappedLand
 from canopy.stands.stand_polygons import Cells
 
@@ -71,6 +72,7 @@ def summarise(
     members: DataFrame,
     errors: dict[str, LogError],
     exclude_dead: bool = False,
+    species_error: float = USUAL_ERROR_CORRELATION,
 ) -> DataFrame:
     """A row a polygon. `members` holds trees, indexed by the polygon that they are in.
 
@@ -111,7 +113,9 @@ def summarise(
     if "dbh_cm" in members or "biomass_kg" in members:
         table["interval_note"] = INTERVAL_NOTE
     if "species" in members and members["species"].notna().any():
-        table = table.join(_composition(members["species"].dropna()))
+        table = table.join(
+            composition(members[members["species"].notna().to_numpy()], species_error)
+        )
     return table
 
 
@@ -150,18 +154,6 @@ def _add_interval(table: DataFrame, totals: list[str], values: Series, error: Lo
     factor = np.exp(_DEVIATIONS_FOR_95_PCT * np.sqrt(error.shared**2 + error.tree**2 * unevenness))
     for name in totals:
         table[f"{name}_low"], table[f"{name}_high"] = table[name] / factor, table[name] * factor
-
-
-def _composition(species: Series) -> DataFrame:
-    """The commonest species, and each one's percentage of the stems that have a species."""
-    shares = 100 * crosstab(species.index, species.to_numpy(str), normalize="index")
-    leading, names = shares.idxmax(axis=1), list[str]()
-    for name in shares.columns:
-        column = "pct_" + "_".join(name.split())
-        while column.lower() in map(str.lower, names):  # a GeoPackage ignores case
-            column += "_"
-        names.append(column)
-    return leading.to_frame("leading_species").join(shares.set_axis(names, axis=1))
 
 
 def survey_cover(

@@ -11,6 +11,7 @@ PARTS = (
     "published",
     "alignment",
     "correction",
+    "flight_lines",
     "ground",
     "species",
     "calibration",

@@ -1,4 +1,4 @@
-"""How much of a known across-track gradient `canopy correct` takes off real images.
+"""How much of a known across-track gradient `canopy correct --form additive` takes off real images.
 
 The gradient is added to every band, the result is stored in 8 bits again, and what remains is
 the root mean square of a difference image, averaged in blocks:
@@ -67,7 +67,9 @@ class Trial:
 
     def _corrected(self, path: Path, azimuth_deg: float | None) -> np.ndarray:
         out = self.folder / "out"
-        (image,) = correct_images(path, out=out, azimuth_deg=azimuth_deg, overwrite=True)
+        (image,) = correct_images(
+            path, out=out, form="additive", azimuth_deg=azimuth_deg, overwrite=True
+        )
         with rasterio.open(image.path) as dataset:
             return dataset.read().astype(float)
 
@@ -94,7 +96,11 @@ def row(name: str, gradient: Gradient, folder: Path) -> list[str]:
 
 def main() -> None:
     warnings.simplefilter("ignore", CanopyWarning)
-    header = ["Against the corrected original", "Against the untouched", "The same, with no option"]
+    header = [
+        "Against the corrected original",
+        "Against the untouched",
+        "The same, with no azimuth",
+    ]
     with tempfile.TemporaryDirectory() as folder:
         print_table(
             ["Image", "Gradient", *header],

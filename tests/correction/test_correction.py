@@ -100,7 +100,7 @@ def test_crowns_that_are_partly_in_shadow_do_not_bend_the_curve(tmp_path):
     shaded = (COLS >= 80) & np.isin(ROWS % 10, (2, 3, 4))
     level = np.where(shaded, 40.0, np.full((3, 1, 1), 150))
     crowns = write_crowns(tmp_path / "all.gpkg", range(12))
-    _, values = corrected(write(tmp_path / "a.tif", level + TILT), crowns=crowns)
+    _, values = corrected(write(tmp_path / "a.tif", level + TILT), crowns=crowns, form="additive")
     assert np.abs(values - level).max() < 1.5
 
 
@@ -130,6 +130,82 @@ def test_lines_are_levelled_with_each_other(tmp_path, capsys, flag, offsets):
         assert np.abs(
             read(tmp_path / "out" / f"{name}.tif") - forest() - offset
         ).max() < 0.05 * np.ptp(TILT)
+
+
+GAIN = 1 + 0.25 * ACROSS + 0.08 * ACROSS**2
+
+
+def two_lines(folder, land, effect, swap=(0, 1, 2)):
+    """Lines of 120 columns that share 40, from `effect(values, line)`. The second is reordered."""
+    folder.mkdir()
+    write(folder / "a.tif", effect(land[:, :, :120], 0))
+    names = [("nir", "red", "green")[band] for band in swap]
+    place = NORTH_UP @ Affine.translation(80, 0)
+    write(folder / "b.tif", effect(land[:, :, 80:], 1)[list(swap)], transform=place, names=names)
+    return folder
+
+
+def two_forests():
+    """The eastern forest is brighter in near infrared and darker in red."""
+    rows, cols = np.indices((300, 200))
+    return forest(rows, cols) * np.where(cols >= 140, np.array([1.3, 0.8, 1])[:, None, None], 1)
+
+
+@pytest.mark.parametrize(
+    ("form", "effect"),
+    [
+        ("gain", lambda values, line: values * GAIN * (1.1 if line else 1 / 1.1)),
+        ("additive", lambda values, line: values + TILT + (5 if line else -5)),
+    ],
+)
+def test_the_sidelap_tells_the_form_and_keeps_a_change_of_forest(tmp_path, form, effect):
+    land, mosaic = two_forests(), tmp_path / "mosaic.tif"
+    lines = two_lines(tmp_path / "lines", land, effect, swap=(2, 0, 1))
+    first, second = correct_images(lines, out=tmp_path / "out", mosaic=mosaic)
+    assert (first.form, second.form) == (form, form)
+    assert first.sidelap_before > 0.1 > 0.005 > first.sidelap_after
+    assert np.abs(read(mosaic) / land - 1).mean() < 0.02
+    from_folder, from_mosaic = (read_image(path).values for path in (tmp_path / "out", mosaic))
+    np.testing.assert_allclose(from_folder, from_mosaic, rtol=0.02)
+
+
+def test_lines_that_agree_stay_as_they_are_unless_leckies_form_is_asked(tmp_path):
+    lines = two_lines(tmp_path / "lines", two_forests(), lambda values, line: values)
+    for image in correct_images(lines, out=tmp_path / "out"):
+        assert image.form == "none"
+        np.testing.assert_array_equal(read(image.path), read(lines / image.path.name))
+    with collecting_warnings() as messages:
+        correct_images(lines, out=tmp_path / "leckie", form="additive")
+    assert "now differs from its neighbours" in messages[-1]
+
+
+def test_each_pixel_of_a_mosaic_is_from_the_nearest_nadir_that_shows_it(tmp_path):
+    def effect(values, line):
+        return np.where(line & (ROWS < 20), np.nan, values + 20 * line)
+
+    land, mosaic = forest(*np.indices((300, 200))), tmp_path / "mosaic.tif"
+    lines = two_lines(tmp_path / "lines", land, effect)
+    correct_images(lines, out=tmp_path / "out", mosaic=mosaic, form="additive", normalize=False)
+    rows, cols = np.indices((300, 200))
+    expected = np.where(rows < 20, np.where(cols < 120, 0, np.nan), 20 * (cols >= 100))
+    np.testing.assert_allclose((read(mosaic) - land)[1], expected, atol=0.5)
+    assert_valid(mosaic)
+
+
+def test_a_lone_lines_gain_is_found_from_black_and_not_from_zero(tmp_path):
+    with rasterio.open(path := write(tmp_path / "a.tif", forest() * GAIN + 100), "r+") as file:
+        file.scales, file.offsets = [0.002] * 3, [-0.2] * 3
+    image, values = corrected(path)
+    assert image.form == "gain"
+    assert np.abs((values - 100) / forest() - 1).max() < 0.02
+
+
+def test_the_papers_curve_levels_the_means_of_whole_crowns(tmp_path):
+    level = np.where(ROWS % 10 < 5, 100.0 - 40 * ACROSS, np.full((3, 1, 1), 200))
+    line, crowns = write(tmp_path / "a.tif", level), write_crowns(tmp_path / "a.gpkg", range(12))
+    options = {"crowns": crowns, "form": "additive", "overwrite": True}
+    lit, mean = (corrected(line, signature=s, **options)[1].mean(axis=1) for s in ("lit", "mean"))
+    assert np.ptp(mean) < 2 < 30 < np.ptp(lit)
 
 
 def test_a_cube_keeps_its_wavelengths_scale_and_blank_bands(tmp_path):
@@ -212,6 +288,9 @@ def test_bad_input_names_what_is_missing_and_writes_nothing(tmp_path):
         (line, {"nadir": (0, 0)}, "misses"),
         ([line, small], {"nadir": (500_010, 0)}, "one flight line"),
         (line, {"degree": 4}, "--degree"),
+        (line, {"form": "gian"}, "Did you mean 'gain'"),
+        (line, {"mosaic": out / "A.tif"}, "name of a corrected line"),
+        (line, {"mosaic": tmp_path / "mosaic.png"}, "End it in .tif"),
         (line, {"azimuth_deg": float("nan")}, "--azimuth"),
         ([line, bytes_], {}, "--no-normalize"),
     ]:

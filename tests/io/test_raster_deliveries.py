@@ -10,8 +10,10 @@ from rasterio import Affine
 import canopy
 from canopy import InputError, read_chm, read_image
 from canopy.core.grid import Bounds, Grid
-from canopy.correction.flight_line import write_shifted
+from canopy.correction.flight_line import write_corrected
+from canopy.correction.view_angle import Correction, ViewCurves
 from canopy.io.raster.mosaic import open_chms, open_images
+from canopy.optical.track import Track
 from tests.io.raster_files import (
     NORTH,
     PLACE,
@@ -224,7 +226,8 @@ def test_zipped_bands_are_foreseen_and_give_the_trees_of_their_image(folder, tmp
 
 def test_a_stack_is_corrected_into_one_image(folder, tmp_path):
     save_bands(folder, RGB)
-    write_shifted(open_images(folder).images[0], tmp_path / "a.tif", lambda x, y: 0 * x)
+    nothing = Correction("gain", ViewCurves(Track(0, 0, -1, 1), np.zeros((1, 3)), (-1, 1)))
+    write_corrected(open_images(folder).images[0], tmp_path / "a.tif", nothing)
     assert_the_picture(read_image(tmp_path / "a.tif"))
 
 

@@ -5,21 +5,20 @@ import pytest
 import shapely
 from scipy.stats import multivariate_normal
 
-from canopy.core.errors import InputError
+from canopy.core.errors import InputError, collecting_warnings
 from canopy.core.grid import Grid
 from canopy.core.raster import Band, Image, Raster
 from canopy.species.classifiers import (
     Features,
     Samples,
-    TrainingOptions,
-    cross_validate,
     fit_discriminant,
-    fit_maximum_likelihood,
     fold_masks,
     spatial_groups,
 )
+from canopy.species.maximum_likelihood import fit_maximum_likelihood, with_unhealthy_pooled
 from canopy.species.signatures import crown_heights, crown_pixels, crown_spectra
 from canopy.species.species_model import SpeciesModel, TrainedBand
+from canopy.species.train_species import TrainingOptions, cross_validate
 
 GRID = Grid(1.0, -4, 0, 4, 4)  # x and y from 0 to 4
 WHOLE = shapely.box([0], 0, 4, 4)
@@ -103,7 +102,7 @@ def test_the_default_copes_with_more_bands_than_crowns_and_a_lone_crown():
     means = 0.3 + rng.normal(0, 0.01, (4, 200))
     model = fit_discriminant(draw(rng, means, [25, 20, 5, 1], 0.01))
     fresh = draw(rng, means, [20] * 4, 0.01)
-    named, _ = model.classify(fresh.features)
+    named, *_ = model.classify(fresh.features)
     assert (named == fresh.species).mean() > 0.9
     assert "d" in named
 
@@ -112,8 +111,52 @@ def test_the_defaults_probabilities_are_about_its_hit_rate():
     rng = np.random.default_rng(1)
     means = 0.3 + rng.normal(0, 0.002, (3, 60))
     fresh = draw(rng, means, [500] * 3, 0.01)
-    named, probability = fit_discriminant(draw(rng, means, [50] * 3, 0.01)).classify(fresh.features)
+    named, probability, *_ = fit_discriminant(draw(rng, means, [50] * 3, 0.01)).classify(
+        fresh.features
+    )
     assert probability.mean() == pytest.approx((named == fresh.species).mean(), abs=0.07)
+
+
+def test_the_ensemble_finds_a_species_that_lies_around_another():
+    def ringed(count):
+        samples = draw(rng, [[0.3, 0.3, 0.3]] * 2, [count] * 2, 0.005)
+        angles = rng.uniform(0, 2 * np.pi, (count, 1)) + np.array([0, 2, 4]) * np.pi / 3
+        samples.features.spectra[count:] += 0.04 * np.cos(angles)
+        return samples
+
+    rng = np.random.default_rng(0)
+    known, fresh = ringed(60), ringed(200)
+    linear, ensemble = (
+        (fit_discriminant(known, whole).classify(fresh.features).species == fresh.species).mean()
+        for whole in (False, True)
+    )
+    assert linear < 0.7 < 0.9 < ensemble
+
+
+@pytest.mark.parametrize(("spectra_differ", "heights_differ"), [(0.03, 0), (0, 10)])
+def test_heights_count_where_they_help(spectra_differ, heights_differ):
+    def with_heights(count):
+        samples = draw(rng, [[0.3, 0.3], [0.3, 0.3 + spectra_differ]], [count] * 2, 0.005)
+        heights_m = rng.normal(15, 3, (2 * count, 3))
+        heights_m[count:] += heights_differ
+        return replace(samples, features=replace(samples.features, heights_m=heights_m))
+
+    rng = np.random.default_rng(0)
+    model, fresh = fit_discriminant(with_heights(30)), with_heights(200)
+    assert (model.classify(fresh.features).species == fresh.species).mean() > 0.97
+
+
+def test_unhealthy_crowns_and_few_shaded_ones_are_pooled_across_species():
+    means = [[0.2, 0.5], [0.3, 0.6], [0.5, 0.2], [0.05, 0.1], [0.8, 0.8]]
+    samples = draw(np.random.default_rng(0), means, [10, 10, 6, 6, 2], 0.01)
+    samples.species[20:] = ["a", "b"] * 6 + ["b"] * 2
+    samples.subclasses[20:] = ["Unhealthy"] * 6 + ["shaded"] * 6 + ["odd"] * 2
+    with collecting_warnings() as messages:
+        model = fit_maximum_likelihood(with_unhealthy_pooled(samples), 0.001)
+    found = model.classify(spectra_alone(means))
+    assert found.species.tolist() == ["a", "b", "unhealthy", "shaded", "unclassified"]
+    assert found.subclass.tolist() == ["normal", "normal", "unhealthy", "shaded", None]
+    assert "never name these: b, odd (2)." in messages[0]
 
 
 def test_leckies_classifier_is_gaussian_maximum_likelihood():
@@ -121,7 +164,7 @@ def test_leckies_classifier_is_gaussian_maximum_likelihood():
     spectra = samples.features.spectra
     own = [spectra[samples.species == name] for name in "ab"]
     densities = np.array([multivariate_normal(x.mean(0), np.cov(x.T)).pdf(spectra) for x in own])
-    named, probability = fit_maximum_likelihood(samples, 0.0).classify(samples.features)
+    named, probability, *_ = fit_maximum_likelihood(samples, 0.0).classify(samples.features)
     assert named.tolist() == ["ab"[k] for k in densities.argmax(axis=0)]
     assert probability == pytest.approx(densities.max(axis=0) / densities.sum(axis=0), abs=1e-3)
 
@@ -130,7 +173,7 @@ def test_leckies_threshold_leaves_the_asked_share_unclassified():
     rng, means = np.random.default_rng(0), [[0.2, 0.5], [0.6, 0.9]]
     samples = draw(rng, means, [500, 500], 0.02)
     samples.subclasses[:] = "healthy"
-    named, _ = fit_maximum_likelihood(samples, 0.1).classify(
+    named, *_ = fit_maximum_likelihood(samples, 0.1).classify(
         draw(rng, means, [900] * 2, 0.02).features
     )
     assert (named == "unclassified").mean() == pytest.approx(0.1, abs=0.03)
@@ -141,7 +184,8 @@ def test_subclasses_by_brightness_hold_a_species_on_both_sides_of_another():
     samples.species[samples.species == "b"] = "a"
     model = fit_maximum_likelihood(samples, 0.001)
     assert model.species == ("a", "a", "c")
-    named, _ = model.classify(spectra_alone([[0.1, 0.1], [0.5, 0.5], [0.3, 0.3], [0.2, 0.2]]))
+    assert [subclass.name for subclass in model.subclasses] == ["normal", "shaded", "normal"]
+    named, *_ = model.classify(spectra_alone([[0.1, 0.1], [0.5, 0.5], [0.3, 0.3], [0.2, 0.2]]))
     assert named.tolist() == ["a", "a", "c", "unclassified"]
 
 
@@ -163,13 +207,14 @@ def test_groups_are_plots_where_there_are_enough_and_else_blocks():
 def test_validation_cannot_name_a_species_seen_only_in_its_own_group():
     samples = draw(np.random.default_rng(0), np.eye(3) + 0.1, [20, 20, 10], 0.01)
     samples.groups[samples.species == "c"] = 99
-    validation = cross_validate(samples, TrainingOptions(), "plot")
+    validation, _ = cross_validate(samples, TrainingOptions(), samples.groups, "plot")
     assert validation.labels == ("a", "b", "c")
     assert np.diagonal(validation.confusion).tolist() == [20, 20, 0]
-    assert validation.accuracy == 0.8
+    assert (validation.accuracy, validation.recall) == (0.8, (1, 1, 0))
+    assert validation.error_correlation == pytest.approx(1, abs=0.01)
     samples.groups[:] = 0
     with pytest.raises(InputError, match="none can be held out"):
-        cross_validate(samples, TrainingOptions(), "plot")
+        cross_validate(samples, TrainingOptions(), samples.groups, "plot")
 
 
 @pytest.mark.parametrize(("count", "slight_nm", "large_nm"), [(4, 20, 30), (40, 3, 8)])
@@ -182,7 +227,9 @@ def test_a_model_refuses_bands_at_other_wavelengths(count, slight_nm, large_nm):
     model = SpeciesModel(
         signature="mean",
         uses_heights=False,
-        validation=cross_validate(samples, TrainingOptions(), "plot"),
+        validation=cross_validate(
+            samples, TrainingOptions(classifier="discriminant"), samples.groups, "plot"
+        )[0],
         bands=[TrainedBand(**asdict(band), low=0, high=1) for band in bands(0)],
         discriminant=fit_discriminant(samples),
         leckie=None,

@@ -8,10 +8,12 @@ import pandas as pd
 import pyogrio
 import pytest
 import rasterio
+import shapely
 
 import canopy
 from canopy import CanopyWarning, InputError
 from canopy.cli import main
+from canopy.io.raster.file import fingerprint
 
 STORED = Path(__file__).parents[1] / "stored"
 MODEL = STORED / "species_v1.json"
@@ -53,7 +55,7 @@ def rewritten(image, path, order=(0, 1, 2), names=None, gain=1.0, east_m=0.0):
     return path
 
 
-@pytest.mark.parametrize("classifier", ["discriminant", "leckie"])
+@pytest.mark.parametrize("classifier", ["ensemble", "leckie"])
 def test_train_then_predict(classifier, truth, unnamed, image, tmp_path, capsys):
     truth.iloc[::2].to_file(field := tmp_path / "field.gpkg")
     unnamed.iloc[1::2].to_file(others := tmp_path / "others.gpkg")
@@ -64,7 +66,11 @@ def test_train_then_predict(classifier, truth, unnamed, image, tmp_path, capsys)
     naming = f"{model} --crowns {others} -o {out}"
     assert main(["species", "predict", "--image", str(image), *naming.split()]) == 0
     named = gpd.read_file(out)
-    assert set(named.columns) == {*unnamed.columns, "species", "species_probability"}
+    each = ["probability_blue_oak", "probability_live_oak"]
+    added = {"species", "species_probability", *each, *["subclass"] * (classifier == "leckie")}
+    assert set(named.columns) == {*unnamed.columns, *added}
+    assert np.allclose(named[each].sum(axis=1), 1)
+    assert np.allclose(named[each].max(axis=1), named["species_probability"])
     assert named.geometry.geom_equals(unnamed.geometry.iloc[1::2], align=False).all()
     assert named.crs == truth.crs
     assert (named["species"].to_numpy() == truth["species"].to_numpy()[1::2]).mean() > 0.75
@@ -73,16 +79,19 @@ def test_train_then_predict(classifier, truth, unnamed, image, tmp_path, capsys)
     assert "--overwrite" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["species_v1.json", "species_leckie_v1.json"])
-def test_version_1_models_open(name, truth, unnamed, image):
-    named = canopy.predict_species(STORED / name, crowns=unnamed, image=image)
-    assert (named["species"] == truth["species"]).mean() > 0.85
+@pytest.mark.parametrize("name", ["species_v1", "species_leckie_v1", "species_v2"])
+def test_stored_models_predict_as_when_they_were_made(name, unnamed, image):
+    named = canopy.predict_species(STORED / f"{name}.json", crowns=unnamed, image=image)
+    then = pd.read_csv(STORED / "species_predictions.csv").query("model == @name")
+    assert named["species"].tolist() == then["species"].tolist()
+    assert np.allclose(named["species_probability"], then["species_probability"], atol=1e-5)
+    assert "shaded" not in set(named.get("subclass", ()))
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda stored: stored.update(format_version=2), "newer Canopy"),
+        (lambda stored: stored.update(format_version=3), "newer Canopy"),
         (lambda stored: stored.pop("format"), "not a whole species model"),
         (lambda stored: stored["model"].pop("bands"), "damaged"),
         (lambda stored: stored["model"]["bands"].pop(), "damaged"),
@@ -201,15 +210,112 @@ def test_naming_a_map_in_place_keeps_its_other_layers(savanna_map, image, tmp_pa
     assert canopy.TreeMap(trees.parent).crowns["species"].notna().all()
 
 
-def test_the_shift_that_a_run_gave_the_image_is_given_again(savanna_map, image, tmp_path):
+@pytest.mark.parametrize("is_of_a_release", [False, True])
+def test_the_shift_follows_the_image_and_not_its_name(
+    is_of_a_release, savanna_map, image, tmp_path
+):
+    def probabilities(path):
+        return canopy.predict_species(MODEL, crowns=folder, image=path)["species_probability"]
+
     folder = shutil.copytree(savanna_map, tmp_path / "out")
-    astray = rewritten(image, tmp_path / "astray.tif", east_m=3)
+    expected = probabilities(image)
+    astray = rewritten(image, tmp_path / image.name, east_m=3)
+    renamed = shutil.copyfile(astray, tmp_path / "renamed.tif")
     run = json.loads((folder / "run.json").read_text())
     run["inputs"]["image"] = [str(astray)]
     run["chosen"]["shift"] = {"east_m": -3, "north_m": 0, "applied": True}
+    if not is_of_a_release:
+        run["image_fingerprints"] = [fingerprint(astray)]
+        astray.unlink()
     (folder / "run.json").write_text(json.dumps(run))
-    a, b = (canopy.predict_species(MODEL, crowns=folder, image=i) for i in (image, astray))
-    assert np.allclose(a["species_probability"], b["species_probability"], atol=1e-4)
+    assert np.allclose(probabilities(renamed), expected, atol=1e-4)
+    with pytest.warns(CanopyWarning, match="another image, so it is not moved"):
+        assert probabilities(image).equals(expected)
+
+
+def test_a_fingerprint_stays_what_runs_have_stored(image):
+    assert fingerprint(image) == "c09a1af1147ce5744240"
+
+
+def test_batches_give_the_whole_result(savanna_map, image, tmp_path, monkeypatch):
+    whole = canopy.predict_species(MODEL, crowns=savanna_map, image=image)
+    monkeypatch.setattr("canopy.species.crown_features.BATCH_CROWNS", 25)
+    monkeypatch.setattr("canopy.species.predict_species.BATCH_CROWNS", 10)
+    out = tmp_path / "a.gpkg"
+    batched = canopy.predict_species(MODEL, crowns=savanna_map, image=image, out=out)
+    assert len(whole) > 25
+    for found in batched, gpd.read_file(out):
+        pd.testing.assert_frame_equal(found[whole.columns], whole)
+
+
+def test_the_largest_stem_under_a_crown_labels_it(truth, image, tmp_path, capsys):
+    west, south, *_ = truth.total_bounds
+    x, y = west + 10 + 5 * np.arange(14), south + 30
+    crowns = gpd.GeoDataFrame({"height_m": [10] * 14}, geometry=shapely.box(x, y, x + 4, y + 4))
+    crowns.to_parquet(tmp_path / "crowns.parquet")
+    stems = [(crown, "ab"[crown % 2], 9, 20) for crown in range(10)]
+    stems += [(0, "c", 7, 90), (1, "c", None, 10), (10, "c", 3, 5), (11, "", 9, 20)]
+    stems += [(12, "a", None, None), (12, "c", 9, 20), (20, "c", 9, 20)]
+    table = pd.DataFrame(stems, columns=["crown", "name", "height", "dbh"])
+    table.assign(x=x[0] + 2 + 5 * table["crown"], y=y + 2).to_csv(tmp_path / "s.csv", index=False)
+    flags = ["--image", image, "--label", "name", "--classifier", "discriminant"]
+    files = {
+        "--crowns": "crowns.parquet",
+        "--stems": "s.csv",
+        "-o": "m.json",
+        "--held-out": "h.gpkg",
+    }
+    flags += [part for flag, name in files.items() for part in (flag, tmp_path / name)]
+    assert main(["species", "train", *map(str, flags)]) == 0
+    assert (
+        "10 of 17 stems label a crown. 7 were left out: 1 under no crown, 3 under a larger tree, "
+        "2 among other species with no size to choose by, 1 with no label."
+    ) in capsys.readouterr().out
+    held_out = gpd.read_file(tmp_path / "h.gpkg")
+    assert held_out["label"].tolist() == list("ababababab")
+    assert np.allclose(held_out.bounds, crowns.bounds[:10])
+
+
+def test_groups_set_the_folds_and_not_the_model(train, truth, tmp_path):
+    models = []
+    for group in None, "half":
+        outputs = {"held_out": tmp_path / "a.gpkg", "overwrite": True}
+        scores = train(truth.assign(half=truth.index % 2), group=group, **outputs)
+        models.append(json.loads((tmp_path / "model.json").read_text())["model"]["discriminant"])
+    assert models[0] == models[1]
+    held_out = gpd.read_file(tmp_path / "a.gpkg")
+    assert held_out["fold"].groupby(truth.index % 2).nunique().tolist() == [1, 1]
+    assert (held_out["species"] == truth["species"]).mean() == scores["accuracy"]
+
+
+@pytest.mark.parametrize(("rare", "others"), [("merge", {"other": 4}), ("drop", {})])
+def test_rare_species_are_merged_or_dropped(rare, others, train, truth):
+    names = pd.Series(["ash", "ash", "elm", "fir", *truth["species"][4:]])
+    scores = train(truth.assign(species=names), min_crowns=3, rare=rare, classifier="discriminant")
+    counts = dict(zip(scores["labels"], np.sum(scores["confusion"], axis=1), strict=True))
+    assert counts == truth["species"][4:].value_counts().to_dict() | others
+
+
+def test_bands_are_chosen_by_number(train, unnamed, image, tmp_path):
+    train(classifier="leckie", bands="1,3")
+    naming = {"model": tmp_path / "model.json", "crowns": unnamed}
+    found = canopy.predict_species(**naming, image=image)
+    two = rewritten(image, tmp_path / "two.tif", (2, 0))
+    assert found.equals(canopy.predict_species(**naming, image=two, bands="2,1"))
+    with pytest.raises(InputError, match="3 numbers, and the model 2 bands"):
+        canopy.predict_species(**naming, image=image, bands="1,2,3")
+
+
+def test_stands_take_their_composition_from_the_probabilities(savanna_map, image, tmp_path):
+    out = tmp_path / "species.gpkg"
+    named = canopy.predict_species(
+        STORED / "species_v2.json", crowns=savanna_map, image=image, out=out
+    )
+    assert "species_error_correlation" in pyogrio.read_info(out)["layer_metadata"]
+    land = gpd.GeoDataFrame(geometry=[shapely.box(*named.total_bounds)], crs=named.crs)
+    stand = canopy.map_stands(savanna_map, species=out, polygons=land, out=tmp_path).iloc[0]
+    assert stand["pct_live_oak"] == pytest.approx(100 * named["probability_live_oak"].mean())
+    assert stand["pct_live_oak_low"] < stand["pct_live_oak"] < stand["pct_live_oak_high"]
 
 
 @pytest.mark.filterwarnings("ignore:The image has 369 bands")
@@ -217,7 +323,7 @@ def test_accuracy_on_real_crowns(real_data, train):
     plots = real_data / "idtrees"
     validation = train(plots / "reference.gpkg", image=plots / "*_hsi.tif", group="plot")
     assert np.sum(validation["confusion"]) == 545
-    assert validation["accuracy"] >= 0.62
+    assert validation["accuracy"] >= 0.65
 
 
 def test_every_row_type_and_layer_of_the_input_is_kept(unnamed, image, tmp_path):
@@ -253,7 +359,7 @@ def test_a_table_with_no_position_is_an_error(image, tmp_path):
 def test_another_sites_flight_is_doubted(real_data, train, tmp_path):
     plots = real_data / "idtrees"
     trees = gpd.read_file(plots / "reference.gpkg")
-    train(trees[trees.site == "MLBS"], image=plots / "MLBS*_hsi.tif")
+    train(trees[trees.site == "MLBS"], image=plots / "MLBS*_hsi.tif", classifier="discriminant")
     others = trees[trees.site == "OSBS"][["geometry"]]
     with pytest.warns(CanopyWarning, match="brighter or darker"):
         canopy.predict_species(tmp_path / "model.json", crowns=others, image=plots / "OS*_hsi.tif")

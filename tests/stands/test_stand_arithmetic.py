@@ -113,7 +113,8 @@ def test_the_stand_table_by_hand():
             f"{name}_low": expected[name] / factor,
             f"{name}_high": expected[name] * factor,
         }
-    assert table.iloc[0].to_dict() == pytest.approx(expected)
+    by_size = table.filter(like="_area_pct_").columns  # test_composition.py checks these
+    assert table.drop(columns=by_size).iloc[0].to_dict() == pytest.approx(expected)
     assert table.loc[1, ["stems_per_ha", "biomass_t"]].tolist() == [0, 0]
     assert table.loc[2, ["stems_per_ha", "closure_pct", "biomass_t"]].isna().all()
 

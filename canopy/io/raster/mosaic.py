@@ -253,7 +253,7 @@ def open_images(
     unsettled, unfit = _inspect_all(
         list(stacks), "images", lambda path: inspect_image(stacks[path], bands, all_bands), skip_bad
     )
-    unsettled = [image.in_order_of(unsettled[0]) for image in unsettled]
+    unsettled = tuple(image.in_order_of(unsettled[0]) for image in unsettled)
     _refuse_unlike_bands(unsettled)
     images = with_full_scales(with_settled_bands(unsettled))
     return ImageMosaic(tuple(image.file for image in images), unreadable | unfit, tuple(images))
