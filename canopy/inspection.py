@@ -36,7 +36,8 @@ from canopy.io.raster.height_file import sample_m
 from canopy.io.raster.image_file import ImageFile
 from canopy.io.raster.mosaic import ImageMosaic, Mosaic, SurfaceMosaic, TerrainMosaic
 from canopy.lidar.noise_filter import describe_left_out
-from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES, TERRAIN_CELL_M, Tally
+from canopy.lidar.returns import TERRAIN_CELL_M
+from canopy.lidar.tally import PointTally
 from canopy.mapping.inputs import RASTER_KINDS, open_rasters
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import Settings, warn_if_growth_too_low
@@ -311,29 +312,29 @@ class _Inspection:
                         f"{source.path} holds no points, so it shows no trees. Check its export."
                     )
                     self.findings.add("warning", empty)
-            total = Tally.total(tallies.values())
+            total = PointTally.total(tallies.values())
             extents = [tally.extent for tally in tallies.values() if tally.extent]
             self.layers["points"] = _Layer(survey, extents, _point_facts(total, self.quick))
             if not self.quick:
                 self._note_classes(total)
 
-    def _note_classes(self, tally: Tally) -> None:
+    def _note_classes(self, tally: PointTally) -> None:
         classes, options = Counter(tally.by_code("class")), self.settings.survey.lidar
-        if tally.counts.get("points", 0) < 2 * tally.area_m2:
-            sparse = "The survey has under 2 points a square metre, so small crowns will be merged"
-            self.findings.add("warning", f"{sparse} or missed. Use a denser one, or add --image.")
         if classes[_KEY_POINT_CLASS] and not classes.keys() & options.ground_classes:
             self._note(
                 f"No point is in the ground class, but some are in class {_KEY_POINT_CLASS}. If "
                 f"that is the ground, use --set 'lidar.ground_classes=[{_KEY_POINT_CLASS}]'."
             )
-        noise, withheld = sum(classes[c] for c in NOISE_CLASSES), tally.counts.get("withheld", 0)
+        noise, withheld = (
+            sum(classes[c] for c in options.noise_classes),
+            tally.counts.get("withheld", 0),
+        )
         if noise or withheld:
             self._note(
                 f"Points marked as noise ({noise:,}) or withheld ({withheld:,}) are left out. "
                 "If the marks are wrong, clear them first."
             )
-        if structures := sum(classes[code] for code in STRUCTURE_CLASSES):
+        if structures := sum(classes[code] for code in options.structure_classes):
             self._note(
                 f"Points marked as buildings, wires, towers or bridges ({structures:,}) are not "
                 "taken as trees. If the marks are wrong, clear them first."
@@ -487,26 +488,24 @@ def _place(frame: CrsAndUnits, extents: list[Bounds]) -> Facts:
     }
 
 
-def _from_header(source: PointSource) -> Tally:
+def _from_header(source: PointSource) -> PointTally:
     counts = {"points": source.point_count}
     if (extent := source.claimed_bounds) is None:
-        return Tally(counts)
-    return Tally(counts, [*extent[:2], 0], [*extent[2:], 0], shapely.box(*extent).area, [extent])
+        return PointTally(counts)
+    return PointTally(
+        counts, [*extent[:2], 0], [*extent[2:], 0], shapely.box(*extent).area, [extent]
+    )
 
 
-def _point_facts(tally: Tally, quick: bool) -> Facts:
+def _point_facts(tally: PointTally, quick: bool) -> Facts:
     counts, area_m2 = Counter(tally.counts), tally.area_m2
-
-    def per_m2(name: str) -> float | None:
-        return float(f"{counts[name] / area_m2:.4g}") if area_m2 else None
-
     facts: Facts = {"point_count": counts["points"], "area_m2": round(area_m2, 1)}
-    facts |= {"points_per_m2": per_m2("points")}
+    facts |= {"points_per_m2": float(f"{counts['points'] / area_m2:.4g}") if area_m2 else None}
     if quick:
         return facts
     z_range_m = [round(ends[2], 3) for ends in (tally.least, tally.greatest)]
     return facts | {
-        "pulses_per_m2": per_m2("pulses"),
+        "pulses_per_m2": tally.pulses_per_m2 or None,
         "z_range_m": z_range_m if counts["points"] else None,
         "returns": {str(code): count for code, count in tally.by_code("return").items()},
         "classes": {str(code): count for code, count in tally.by_code("class").items()},

@@ -21,7 +21,7 @@ from canopy.io.points.las import LasReader, open_las
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import classify_ground, heights_above
-from canopy.lidar.returns import NOISE_CLASSES, WATER_CLASS, has_class
+from canopy.lidar.returns import WATER_CLASS, has_class
 from canopy.mapping.inputs import Sources
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.label_points import by_window
@@ -185,4 +185,5 @@ class Terrain:
             is_ground &= ~has_class(classes, [WATER_CLASS, _OVERLAP_CLASS])
             others = np.where(classes == GROUND_CLASS, _UNCLASSIFIED, classes)
             classes = np.where(is_ground, GROUND_CLASS, others).astype(np.uint8)
-        return OverGround(heights_m, classes, is_noise | has_class(classes, NOISE_CLASSES))
+        is_noise |= has_class(classes, self.heights.plan.options.noise_classes)
+        return OverGround(heights_m, classes, is_noise)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from canopy.core.errors import CanopyError, InputError
+from canopy.core.errors import CanopyError, FaultyInput, InputError, warn
 from canopy.core.grid import Grid
 
 if TYPE_CHECKING:
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _DEPTH_STEPS = 32  # to the square root of a metre, so finest near the surface
 _PLACE_STEPS = 16
+_LEAST_FILL_M2, _LEAST_FILL_DEPTH_M = 100, 3.0
 
 
 class _Gridded:
@@ -142,6 +143,31 @@ class Raster(_Gridded):
         ax.locator_params(nbins=4)
         ax.set_title(title or ax.get_title())
         return ax
+
+
+def warn_if_terrain_filled(terrain: Raster, lowest_m: np.ndarray) -> bool:
+    """Warn of one constant that lies far from the other terrain, and from the survey over it."""
+    z = terrain.values[:-1, :-1]
+    is_level = np.ones(z.shape, np.bool_)
+    for beside in terrain.values[1:, :-1], terrain.values[:-1, 1:]:
+        is_level &= z == beside
+    is_surveyed = ~np.isnan(lowest_m[:-1, :-1] + z)
+    least_cells = _LEAST_FILL_M2 / terrain.grid.cell_m**2
+    if np.count_nonzero(is_level := is_level & is_surveyed) < least_cells:
+        return False
+    levels_m, counts = np.unique(z[is_level], return_counts=True)
+    for level_m in levels_m[counts >= least_cells]:
+        cells = is_surveyed & (z == level_m)
+        gaps_m = abs(z[is_surveyed & ~cells] - level_m), abs(lowest_m[:-1, :-1][cells] - level_m)
+        if all(len(gap) and np.quantile(gap, 0.05) > _LEAST_FILL_DEPTH_M for gap in gaps_m):
+            fault = (
+                f"Part of the DEM is exactly {level_m:g} m, far from the survey there and from the "
+                "terrain beside it, so that is probably a fill and no elevation. Trees there are "
+                "too tall or missing. Declare it as the DEM's nodata, or fill it with terrain."
+            )
+            warn(FaultyInput(fault))
+            return True
+    return False
 
 
 @dataclass(frozen=True)

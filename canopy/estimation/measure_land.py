@@ -20,7 +20,7 @@ from canopy.io.points import PointSurvey, open_points
 from canopy.io.raster.mosaic import ChmMosaic
 from canopy.io.raster.resample import polygon_labels
 from canopy.kernels.morphology import dilation
-from canopy.lidar.returns import NOISE_CLASSES
+from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.terrain import surface_at
 from canopy.results.folder import raster_file
 from canopy.results.reader import Layer, result_layer, result_layers
@@ -94,6 +94,7 @@ class MappedSurvey:
     sources: list[str]
     points: PointSurvey | None
     dem: ChmMosaic | None
+    noise_classes: list[int]
 
     @classmethod
     def open(cls, folder: Path, run: dict[str, Any], wanted: Collection[str] = SOURCES) -> Self:
@@ -104,7 +105,9 @@ class MappedSurvey:
         has = {"heights": land.chm, "points": points, "understorey": layers.get("understorey")}
         has["metrics"] = "height_p75_m" in layers["crowns"].columns
         dem = open_result_heights(raster_file(folder, "dem")) if points else None
-        return cls(land, layers, [name for name in wanted if has[name]], points, dem)
+        lidar = run.get("settings", {}).get("lidar", {})
+        noise = list(lidar.get("noise_classes", LidarOptions().noise_classes))
+        return cls(land, layers, [name for name in wanted if has[name]], points, dem, noise)
 
     def measure_returns(self, run: Run, plots: Plots, cell_m: float) -> dict[Place, Store]:
         """Read the points once, for the plots and the cells together."""
@@ -225,7 +228,7 @@ class MappedSurvey:
         canopy_m = dilation(self.land.chm.read(grid).values, 1.5)[grid.cells_at(x, y)]
         is_used = (returns["z"] > -_NOISE_M) & (returns["z"] <= canopy_m + _NOISE_M)
         returns = returns[
-            is_used & ~returns["withheld"] & ~np.isin(returns["classification"], NOISE_CLASSES)
+            is_used & ~returns["withheld"] & ~np.isin(returns["classification"], self.noise_classes)
         ]
         table = DataFrame()
         if len(returns):

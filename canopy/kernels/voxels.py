@@ -14,12 +14,15 @@ from canopy.kernels.runtime import in_bands, kernel
 # top above the lowest voxel, and the `depth` of what lies under it. For pairs of columns, near and
 # then far apart: how many have the first in the layer and any voxel in the second, how many have
 # both in the layer, and the sum of the differences between the layer's tops in those.
+# `between` counts the voxels in the middle third of the gap.
 STRATUM = np.dtype(
     [(name, "i8") for name in ("row", "col", "top", "bottom", "gap", "cut")]
     + [(name, "i8") for name in ("columns", "overlying", "lift", "depth")]
     + [(name, "i8", 2) for name in ("chances", "pairs", "differences")]
+    + [("between", "i8")]
 )
-FAR_LAGS = 4
+# Each direction has its own far distance, since a plantation repeats itself at any one.
+_FAR_LAGS = (3, 4, 6, 5)
 _FIELDS = STRATUM.itemsize // 8
 _MOST_A_WINDOW = 8
 _LEAST_VOXELS = 12
@@ -188,6 +191,9 @@ def _find(
                         top -= 1
                     found[0], found[1], found[2] = i * side, j * side, top - zero
                     found[3], found[4], found[5] = level - zero, level - under - 1, cut - zero
+                    third = (level - under) // 3
+                    for at in range(under + 1 + third, level - third):
+                        found[16] += profile[at]
                     _measure(first, stop, levels, cols, corner, lags[i, j], tops, found)
                     count, top, peak, mass = count + 1, under, 0, 0
                 level = under
@@ -228,8 +234,9 @@ def _measure(
                         at -= 1
                     found[9] += min(levels[at] - lowest, _MOST_DEPTH)
     for far in range(2):
-        step = lag * (FAR_LAGS if far else 1)
-        for down, across in ((0, step), (step, 0), (0, -step), (-step, 0)):
+        for way, (south, east) in enumerate(((0, 1), (1, 0), (0, -1), (-1, 0))):
+            step = lag * (_FAR_LAGS[way] if far else 1)
+            down, across = south * step, east * step
             for row in range(max(-down, 0), min(side - down, side)):
                 for col in range(max(-across, 0), min(side - across, side)):
                     own, other = tops[row, col], tops[row + down, col + across]

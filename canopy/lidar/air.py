@@ -41,7 +41,7 @@ _LEAST_OVERLYING_SHARE, _CLEAR_SHARE = 0.3, 0.9
 _LEAST_CHANCES, _LEAST_PAIRS = 40, 200
 # Of the neighbours of a column in the layer, the share that is in it too.
 _TRACE_SHARE, _HAZE_SHARE, _THIN_SHARE = 0.13, 0.33, 0.4
-_EVEN_SHARE = 0.75  # of that share, which is left at four times the distance
+_EVEN_SHARE = 0.75  # of that share, which is left at several times the distance
 # Of the difference between distant tops, what neighbouring ones reach. Forests have 0.4 to 0.8.
 _LIKELY_ROUGH, _ROUGH, _SURELY_ROUGH = 0.65, 0.85, 0.96
 # The small crowns of a plantation are rough too, but not over other trees, nor high and ragged.
@@ -49,6 +49,8 @@ _HIGH_M, _RAGGED_M, _TREES_M, _WIDE_GAP_M = 35, 2, 4, 8
 # No crown stands over so much empty air, or fills a window over half as much.
 _LONGEST_STEM_M = 100
 _FULL_COLUMNS = 0.8 * (2 * SQUARE_M) ** 2
+# Stems and dead branches fill this share of the air under crowns, even halfway down.
+_STEM_SHARE, _UNDERSTOREY_M = 0.0015, 7
 _FRINGE_M = 8
 _SOLID_SHARE, _CROWN_SPAN_M = 0.6, (-3, 1)  # A crown that stands in haze is denser than that.
 _SQUARES_ON = 2
@@ -301,6 +303,9 @@ def _verdicts(strata: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     is_aloft = is_over_trees | (is_high & (near_m >= _RAGGED_M))
     is_rough = is_aloft & (gap_m >= _WIDE_GAP_M) & (near_m >= _ROUGH * far_m)
     is_rough |= (overlying >= _CLEAR_SHARE * columns) & (near_m >= _SURELY_ROUGH * far_m)
+    # Close crowns are as rough as fog, but stand on stems. Tall trees may reach up under fog too.
+    stem_voxels = np.floor(_STEM_SHARE * columns * gap_m / 3)  # 0 if too few would show
+    is_rough &= (strata["between"] < stem_voxels) | (strata["depth"] >= _UNDERSTOREY_M * overlying)
     is_sure = is_rough & is_even & (strata["pairs"].min(axis=1) >= _LEAST_PAIRS)
     is_sure |= gap_m >= np.where(columns >= _FULL_COLUMNS, _LONGEST_STEM_M / 2, _LONGEST_STEM_M)
     return overlies & is_haze, overlies & is_sure, overlies & (near_m >= _LIKELY_ROUGH * far_m)

@@ -9,15 +9,13 @@ import numpy as np
 from canopy.core.errors import warn
 from canopy.core.grid import Grid
 from canopy.core.points import PointCloud
-from canopy.core.raster import PointChm, Raster
+from canopy.core.raster import PointChm, Raster, warn_if_terrain_filled
 from canopy.lidar.chm import canopy_surface, chm_reach_m, correct_for_cliffs
 from canopy.lidar.lidar_plan import LidarPlan, warn_if_not_normalized
 from canopy.lidar.noise_filter import find_high_noise
 from canopy.lidar.returns import (
     EMPTY,
     FALLBACK,
-    NOISE_CLASSES,
-    STRUCTURE_CLASSES,
     TERRAIN_CELL_M,
     CellReturns,
     ReturnGrids,
@@ -84,6 +82,7 @@ def height_models(
         terrain, ground = _terrain(grids, plan, grid, judged)
     else:
         terrain, ground = read_dem(terrain_grid(judged, TERRAIN_CELL_M)), None
+        warn_if_terrain_filled(terrain, CellReturns.of(grids, "lowest", terrain.grid).z)
 
     highest = CellReturns.of({"highest": keys}, "highest", judged)
     grids = {name: grids[name] for name in grids.keys() & {"lowest", "wires"}}
@@ -174,7 +173,9 @@ def classify_ground(cloud: PointCloud, dem: Raster, plan: LidarPlan) -> np.ndarr
     if plan.options.ground_filter != "chen":
         tolerance_m = _TOLERANCE_M + _TOLERANCE_PER_SLOPE_M * _slope_at(dem, cloud.x, cloud.y)
     eligible = cloud.is_last & ~cloud.withheld
-    eligible &= ~has_class(cloud.classification, NOISE_CLASSES + STRUCTURE_CLASSES)
+    eligible &= ~has_class(
+        cloud.classification, plan.options.noise_classes + plan.options.structure_classes
+    )
     return eligible & (np.abs(heights_above(cloud, dem)) < tolerance_m)
 
 

@@ -22,6 +22,11 @@ class LidarOptions(Options):
         "auto", "Where the terrain comes from: Canopy's filter, the ground class, or height zero."
     )
     ground_classes: tuple[int, ...] = option((2,), "The class codes that hold the vendor's ground.")
+    noise_classes: tuple[int, ...] = option((7, 18), "The class codes that are left out as noise.")
+    # Building, wire guard, conductor, tower, wire connector, bridge deck, overhead structure.
+    structure_classes: tuple[int, ...] = option(
+        (6, 13, 14, 15, 16, 17, 19), "The class codes of buildings, wires, towers and bridges."
+    )
     ground_filter: Literal["default", "chen"] = option(
         "default", "Growing windows with refinement, or the one opening of Chen et al. (2006)."
     )
@@ -45,7 +50,7 @@ class LidarOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.ground_classes or not all(0 <= code <= 255 for code in self.ground_classes):
-            raise InputError(
-                f"ground_classes is {list(self.ground_classes)}. Give class codes from 0 to 255."
-            )
+        for name in "ground_classes", "noise_classes", "structure_classes":
+            codes = list(getattr(self, name))
+            if not self.ground_classes or not all(0 <= code <= 255 for code in codes):
+                raise InputError(f"{name} is {codes}. Give class codes from 0 to 255.")

@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import FaultyInput, InputError, warn
 from canopy.core.grid import Grid
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
@@ -25,6 +25,8 @@ from canopy.lidar.terrain import (
     find_ground,
     fit_variogram,
     footprint_reach_m,
+    kriged_terrain,
+    surface_on,
     terrain_grid,
     terrain_reach_m,
     warn_if_ground_hidden,
@@ -38,6 +40,13 @@ _USUAL_CUTS_M = np.array([0.5, 1, 1.3, 1.37, 1.5, 2, 2.5, 3, 4, 5])
 _FAR_FROM_ZERO_M = 3.0
 _WIDEST_CLOSED_RADIUS_M = 25
 _LEAST_CELLS = 100
+# Ground is smooth, and the lowest returns crowd onto it. The underside of a canopy is neither.
+_ROUGH_FLOOR_M, _PLANE_RADIUS_M = 0.14, 6
+_FLOOR_M, _OVER_FLOOR_M, _MOST_OVER_FLOOR = 0.3, 1.3, 0.28
+# A second ground is a thin sheet of returns, at one height over the first.
+_STEP_M, _SHEET_STEPS, _HIGHEST_SHEET_M = 0.1, (3, 7), 100.0
+_LEAST_SHEET_SHARE, _LEAST_SHEET_DEVIATIONS = 0.02, 5.0
+_LEAST_PASSING_SHARE = 0.01
 
 _COARSEST_CELL_M = 2.0
 _DENSE_OCCUPANCY = 0.65
@@ -56,10 +65,11 @@ def warn_if_unit_wrong(samples: Sequence[ReturnGrids], grounds: Sequence[CellRet
     if len(heights) < _LEAST_CELLS:
         return
     if (tall_m := np.quantile(heights, 1 - _DOUBTFUL_SHARE)) > _DOUBTFUL_CANOPY_M:
-        warn(
+        fault = (
             f"Much of the canopy is over {tall_m:.0f} m tall, as in few forests. If the heights "
             "are in feet or centimetres, give --z-unit. If there is haze or noise, give it class 7."
         )
+        warn(FaultyInput(fault))
 
 
 def _least_heights(grids: ReturnGrids, ground: CellReturns) -> np.ndarray:
@@ -70,15 +80,62 @@ def _least_heights(grids: ReturnGrids, ground: CellReturns) -> np.ndarray:
     return highest.z[cells] - dilate_octagon(ground.z, _GROUND_RADIUS_M)[below]
 
 
-def warn_if_ground_missing(samples: Sequence[ReturnGrids]) -> None:
-    """Warn of returns that crowd down to a round height and stop: their ground was cut away."""
+def warn_if_ground_missing(
+    samples: Sequence[ReturnGrids], grounds: Sequence[CellReturns], terrains: Sequence[Raster]
+) -> None:
+    """Warn of returns that stop at a round height, or on no surface: their ground was cut away."""
     z = finite(CellReturns.of(grids, "lowest", grids["lowest"].grid).z for grids in samples)
     cut_m = _USUAL_CUTS_M[np.abs(_USUAL_CUTS_M - z.min(initial=np.inf)) < 0.015]
     if len(cut_m) and np.count_nonzero(z < cut_m[0] + 0.1) >= 10:
-        warn(
+        fault = (
             f"No point lies under {cut_m[0]:g} m, as in a normalised cloud whose ground was "
             "removed. If it is one, use --ground normalized, or the trees will be too short."
         )
+        warn(FaultyInput(fault))
+        return
+    above_m = finite(map(partial(_heights_of, "lowest"), samples, terrains))
+    on_floor = np.count_nonzero(above_m < _FLOOR_M)
+    over_floor = np.count_nonzero(above_m < _OVER_FLOOR_M) - on_floor
+    if len(above_m) < _LEAST_CELLS or over_floor <= _MOST_OVER_FLOOR * on_floor:
+        return
+    rises = finite(local_planes(g.z, g.z, g.south, g.east, _PLANE_RADIUS_M).rise for g in grounds)
+    if len(rises) and np.median(abs(rises)) > _ROUGH_FLOOR_M:
+        fault = (
+            "The cloud shows no ground, as when only vegetation was exported, so the trees will be "
+            "too short. Use the whole cloud, or give the terrain with --dem."
+        )
+        warn(FaultyInput(fault))
+
+
+def _heights_of(layer: str, grids: ReturnGrids, terrain: Raster) -> np.ndarray:
+    returns = CellReturns.of(grids, layer, grids[layer].grid)
+    return returns.z - surface_on(terrain, returns.grid, returns)
+
+
+def warn_if_two_grounds(
+    samples: Sequence[ReturnGrids], grounds: Sequence[CellReturns], terrains: Sequence[Raster]
+) -> None:
+    """Only returns with ground under them count, so that roofs do not."""
+    beside_ground = (
+        Raster(terrain.values + 0 * dilate_octagon(ground.z, 1), terrain.grid)
+        for ground, terrain in zip(grounds, terrains, strict=True)
+    )
+    heights_m = finite(map(partial(_heights_of, "highest"), samples, beside_ground))
+    counts = np.histogram(heights_m, np.arange(0, _HIGHEST_SHEET_M, _STEP_M))[0]
+    for steps in _SHEET_STEPS:
+        inside = np.convolve(counts, np.ones(steps), "same")
+        beside = np.maximum(np.roll(inside, steps + 2), np.roll(inside, -steps - 2))
+        # By how many standard deviations a sheet holds over twice what lies under and over it.
+        excess = (inside - 2 * beside) / np.sqrt(inside + 4 * beside + 1)
+        excess[: steps + 4] = excess[inside < _LEAST_SHEET_SHARE * len(heights_m)] = 0
+        if excess.max() > _LEAST_SHEET_DEVIATIONS:
+            fault = (
+                f"The cloud shows two grounds, {(excess.argmax() + 0.5) * _STEP_M:.1f} m apart, as "
+                "when flights at different levels are in one file. The trees will be too tall by "
+                "as much. Align the flights, or map one of them."
+            )
+            warn(FaultyInput(fault))
+            return
 
 
 def check_normalized(elevations: np.ndarray) -> None:
@@ -163,14 +220,17 @@ def plan_lidar(
         check_normalized(elevations)
     elif options.ground == "auto" and _lies_at_zero(elevations):
         source = "normalized"
-    elif source == "filter":
-        warn_if_ground_missing(samples)
     warn_if_unit_wrong(samples, grounds)
-    if source != "normalized":
+    has_pulses = counts.get("early_returns", 0) > _LEAST_PASSING_SHARE * counts.get("points", 0)
+    if source != "normalized" and not has_pulses:
         warn_if_ground_hidden(samples, grounds, is_dense)
     _warn_if_filter_idle(options, source)
     is_exact = source == "filter" and options.ground_filter == "chen"
     variogram = Variogram() if source == "normalized" else fit_variogram(grounds, is_exact)
+    terrains = in_threads(lambda ground: kriged_terrain(ground, variogram, ground.grid), grounds)
+    if source == "filter":
+        warn_if_ground_missing(samples, grounds, terrains)
+    warn_if_two_grounds(samples, grounds, terrains)
     cell_m = _cell_m(occupancy_at, resolution_m)
     return LidarPlan(
         options=options, cell_m=cell_m, ground=source, variogram=variogram, is_skin=is_skin

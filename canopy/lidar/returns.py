@@ -8,15 +8,12 @@
 | voxels N | 1 m | which metres of the Nth band of elevations hold a return |
 """
 
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Self
 
 import numpy as np
-import shapely
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
@@ -33,15 +30,13 @@ from canopy.kernels.gridding import (
 )
 from canopy.kernels.gridding import EMPTY as EMPTY
 from canopy.lidar.lidar_options import LidarOptions
+from canopy.lidar.tally import PointTally, warn_if_sparse, warn_of_classes
 
 ReturnGrids = dict[str, Raster]
 
 TERRAIN_CELL_M = 1.0
 FINEST_CELL_M = 0.5
-NOISE_CLASSES = [7, 18]
 WATER_CLASS = 9
-# Building, wire guard, conductor, tower, wire connector, bridge deck, overhead structure.
-STRUCTURE_CLASSES = [6, 13, 14, 15, 16, 17, 19]
 # A return of the preferred rank beats any of the fallback rank in its cell.
 FALLBACK, PREFERRED = 1, 2
 
@@ -52,8 +47,6 @@ _FEW_BANDS = 3
 _BLOCK_BYTES = 8 * BLOCK_CELLS**2
 _MOST_BLOCKS_A_CHUNK = 2**30 // _BLOCK_BYTES
 _MOST_CELLS_IN_MEMORY = 2**28
-# With this many returns a square, an empty square is a gap in the survey and not chance.
-_RETURNS_A_SQUARE = 10
 
 
 def layer_cells_m(resolution_m: float | None) -> dict[str, float]:
@@ -69,12 +62,11 @@ class ReturnGridder:
 
     def __init__(self, options: LidarOptions, resolution_m: float | None) -> None:
         self.counts: Counter[str] = Counter()
+        self.tally = PointTally()
+        self._options = options
         self._cells_m = layer_cells_m(resolution_m)
         self._stores = self._empty_stores()
         self._frame = CrsAndUnits()
-        self._ground_classes = sorted(set(options.ground_classes))
-        self._uses_ground = options.ground != "filter"
-        self._keeps_voxels = options.cleans
 
     @property
     def nbytes(self) -> int:
@@ -82,10 +74,11 @@ class ReturnGridder:
 
     def add(self, cloud: PointCloud) -> None:
         self._frame = cloud.frame
+        self.tally.add_points(cloud)
         codes, kept = cloud.classification, ~cloud.withheld
-        noise = kept & has_class(codes, NOISE_CLASSES)
-        structure = kept & has_class(codes, STRUCTURE_CLASSES)
-        ground = kept & has_class(codes, self._ground_classes)
+        noise = kept & has_class(codes, self._options.noise_classes)
+        structure = kept & has_class(codes, self._options.structure_classes)
+        ground = kept & has_class(codes, self._options.ground_classes)
         natural = ground | (kept & ~noise & ~structure)
         kinds = {"ground": ground, "noise": noise, "withheld": ~kept, "structures": structure}
         self.counts.update({name: int(np.count_nonzero(mask)) for name, mask in kinds.items()})
@@ -94,9 +87,9 @@ class ReturnGridder:
 
         self._fold("highest", cloud, natural, fallback=structure)
         self._fold("lowest", cloud, natural & cloud.is_last, fallback=natural)
-        if self._keeps_voxels:
+        if self._options.cleans:
             self._fold_voxels(cloud, natural)
-        if self._uses_ground:
+        if self._options.ground != "filter":
             self._fold("ground", cloud, ground, fallback=kept & (codes == WATER_CLASS))
 
     def drain(self) -> Iterator[tuple[str, Raster]]:
@@ -105,7 +98,10 @@ class ReturnGridder:
         for name, store in stores.items():
             for (row, col), keys in zip(store.corners, store.blocks, strict=False):
                 block = Grid(store.cell_m, row, col, BLOCK_CELLS, BLOCK_CELLS, self._frame)
-                yield name, _cropped_to_data(Raster(keys, block))
+                cropped = _cropped_to_data(Raster(keys, block))
+                if name == "highest":
+                    self.tally.add_land(cropped)
+                yield name, cropped
 
     def _empty_stores(self) -> dict[str, BlockStore]:
         return {name: BlockStore(cell_m, SIGNS[name]) for name, cell_m in self._cells_m.items()}
@@ -137,75 +133,6 @@ class ReturnGridder:
             )
 
 
-@dataclass
-class Tally:
-    """Counts by name, such as `pulses`, `class 2` or `return 1`, and the ends of x, y and z.
-
-    `covered_m2` counts land again for each file that covers it. `patches` are rectangles around
-    that land, without stray points.
-    """
-
-    counts: dict[str, int] = field(default_factory=dict)
-    least: list[float] = field(default_factory=lambda: [math.inf] * 3)
-    greatest: list[float] = field(default_factory=lambda: [-math.inf] * 3)
-    covered_m2: float = 0.0
-    patches: list[Bounds] = field(default_factory=list)
-
-    @classmethod
-    def total(cls, tallies: Iterable[Self]) -> Self:
-        return reduce(cls.__iadd__, tallies, cls())
-
-    def __iadd__(self, other: Self) -> Self:
-        self._add(other.counts, other.least, other.greatest)
-        self.covered_m2 += other.covered_m2
-        self.patches += other.patches
-        return self
-
-    def add_points(self, cloud: PointCloud, return_numbers: np.ndarray) -> None:
-        counts = {"points": len(cloud), "pulses": int(np.count_nonzero(cloud.is_last))}
-        counts["withheld"] = int(np.count_nonzero(cloud.withheld))
-        for kind, codes in ("class", cloud.classification), ("return", return_numbers):
-            counts |= {f"{kind} {c}": n for c, n in enumerate(np.bincount(codes).tolist()) if n}
-        axes = cloud.x, cloud.y, cloud.z
-        self._add(counts, [axis.min() for axis in axes], [axis.max() for axis in axes])
-
-    def _add(self, counts: dict[str, int], least: list[float], greatest: list[float]) -> None:
-        self.counts = dict(Counter(self.counts) + Counter(counts))
-        self.least = np.minimum(self.least, least).tolist()
-        self.greatest = np.maximum(self.greatest, greatest).tolist()
-
-    def add_land(self, block: Raster) -> None:
-        """From a block of gridded returns, in squares of a size that suits their density."""
-        filled = block.values != EMPTY
-        side = math.ceil(math.sqrt(_RETURNS_A_SQUARE / filled.mean()))
-        starts = [np.arange(0, max(length - side, 0) + 1, side) for length in filled.shape]
-        squares = np.logical_or.reduceat(np.logical_or.reduceat(filled, starts[0]), starts[1], 1)
-        # The block is cropped to its returns, so narrow margins belong to the land too.
-        first, shape = np.array([block.grid.first_row, block.grid.first_col]), filled.shape
-        margins = np.array([first, -first - shape]) % BLOCK_CELLS
-        cells = np.prod(shape + margins.sum(axis=0, where=margins < side))
-        self.covered_m2 += float(squares.mean() * cells) * block.grid.cell_m**2
-
-    def by_code(self, kind: str) -> dict[int, int]:
-        """The points of each `class` or `return`, in order."""
-        named = ((name.partition(" "), count) for name, count in self.counts.items())
-        return dict(sorted((int(code), count) for (word, _, code), count in named if word == kind))
-
-    @property
-    def extent(self) -> Bounds | None:
-        if not self.patches:
-            return None
-        corners = np.reshape(reduce(Bounds.union, self.patches), (2, 2))
-        return Bounds(*np.clip(corners, self.least[:2], self.greatest[:2]).ravel().tolist())
-
-    @property
-    def area_m2(self) -> float:
-        """The land that is covered, counted once."""
-        boxes = shapely.box(*np.reshape(self.patches, (-1, 4)).T)
-        apart_m2 = shapely.area(boxes).sum()
-        return float(apart_m2 and self.covered_m2 * shapely.union_all(boxes).area / apart_m2)
-
-
 def voxel_layer(band: int) -> str:
     return f"{_VOXEL_LAYER}{band}"
 
@@ -216,9 +143,9 @@ def voxel_bands(layers: Iterable[str]) -> dict[int, str]:
     return dict(sorted((int(name.removeprefix(_VOXEL_LAYER)), name) for name in names))
 
 
-def has_class(codes: np.ndarray, classes: list[int]) -> np.ndarray:
+def has_class(codes: np.ndarray, classes: Iterable[int]) -> np.ndarray:
     """As `np.isin`, but several times as fast for a few classes."""
-    return reduce(np.logical_or, (codes == code for code in classes))
+    return reduce(np.logical_or, (codes == code for code in classes), np.zeros(len(codes), bool))
 
 
 def _cropped_to_data(block: Raster) -> Raster:
@@ -246,6 +173,8 @@ def grid_returns(
     gridder = ReturnGridder(options, resolution_m)
     gridder.add(cloud)
     blocks = list(gridder.drain())
+    warn_of_classes({"The cloud": gridder.tally}, options)
+    warn_if_sparse(gridder.tally)
     extents = [block.grid.bounds for _, block in blocks] or [Bounds(0, 0, 1, 1)]
     bounds = reduce(Bounds.union, extents)
     grids = {}

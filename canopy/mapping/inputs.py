@@ -216,7 +216,9 @@ def open_rasters(kind: str, names: Paths, request: Request, options: SurveyOptio
     if kind == "image":
         return open_images(names, options.bands, crs, pixel_m, skip_bad=skip_bad)
     if kind == "chm":
-        return open_chms(names, crs, z_unit, pixel_m, skip_bad, options.nodata_is_ground)
+        return open_chms(
+            names, crs, z_unit, pixel_m, skip_bad, options.nodata_is_ground, repair=True
+        )
     if kind == "dsm":
         return open_surfaces(names, crs, z_unit, pixel_m, skip_bad)
     return open_terrain(names, crs, request.dem_z_unit, pixel_m, skip_bad, survey_z_unit=z_unit)

@@ -24,6 +24,7 @@ from canopy.files.atomic import flush_to_disk
 from canopy.io.raster.data_arrays import PlacedArray, is_data_array, placed_array
 from canopy.mapping.inputs import Job
 from canopy.mapping.request import Request
+from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.judge_map import QUALITY_FILE
 from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run
 from canopy.survey.workspace import (
@@ -108,6 +109,7 @@ def is_finished(out: Path, job: Job, identity: Identity) -> bool:
     before, now = flattened(then.settings), flattened(identity.settings)
     declared = fields(job.settings.method)
     usual = {f"method.{f.name}": "auto" if f.default is None else f.default for f in declared}
+    usual |= flattened(SurveyOptions().to_mapping())
     if record.get("identity") == then.digest and (
         not changed_setting(then.settings, identity.settings, is_retuned=True)
         if is_first_release

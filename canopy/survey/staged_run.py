@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from canopy.core.errors import InputError, collecting_warnings, warn
+from canopy.core.errors import FaultyInput, InputError, collecting_warnings, warn
 from canopy.core.process import give_back_memory
 from canopy.kernels.runtime import available_cores, limited_threads
 from canopy.survey.store import RESULTS, LostCheckpointError, Store, StoreWriter
@@ -204,6 +204,7 @@ def _checkpointed(work: Callable[[Any, StoreWriter], None], task: tuple[Store, A
         with store.writing() as writer, collecting_warnings() as messages:
             work(item, writer)
             writer.notes["warnings"] = messages
+            writer.notes["faults"] = [each for each in messages if isinstance(each, FaultyInput)]
     except LostCheckpointError as error:
         # The other tasks go on, so that all that they lack is redone in one pass.
         with store.writing() as writer:
@@ -218,6 +219,6 @@ def _report(stores: list[Store]) -> None:
         notes = store.notes()
         lost.update(map(Path, notes.get("lacks", ())))
         for message in notes.get("warnings", ()):
-            warn(message)
+            warn(FaultyInput(message) if message in notes.get("faults", ()) else message)
     if lost:
         raise LostCheckpointError(*sorted(lost))

@@ -73,7 +73,7 @@ def test_density_follows_the_data_and_not_its_bounding_box(tmp_path):
 def test_a_sparse_cloud_is_measured_and_warned_of(tmp_path):
     described = describe_inputs(saved(las_of(lattice(300, 6)), tmp_path / "a.laz"))
     assert described["survey"]["points"]["points_per_m2"] == pytest.approx(1 / 36, rel=0.05)
-    assert "under 2 points a square metre" in said(described, "warning")
+    assert "The survey is sparse" in said(described, "warning")
 
 
 def test_a_survey_gives_its_overlap_and_every_bad_file(tmp_path):

@@ -5,12 +5,23 @@ from rasterio import Affine
 from canopy import InputError, read_chm
 from canopy.coordinates import US_FOOT_M
 from canopy.core.grid import Bounds
-from tests.io.raster_files import NORTH, PLACE, WEST, heights, picture, save, with_warnings
+from canopy.io.raster.mosaic import open_chms
+from tests.io.raster_files import (
+    NORTH,
+    PLACE,
+    WEST,
+    heights,
+    heights_at,
+    picture,
+    save,
+    with_warnings,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 HOLE = np.zeros(heights().shape, bool)
 HOLE[:, 70:] = HOLE[25:30, 5:10] = True
+GRASS = np.random.default_rng(0).uniform(0, 0.4, HOLE.shape)
 LOWEST = float(np.finfo(np.float32).min)
 
 
@@ -89,6 +100,9 @@ def test_feet_become_metres_unless_the_band_or_the_user_says_metres(tmp_path):
         (heights() + 850, PLACE, r"surface model (DSM)"),
         (heights() + 60, PLACE, r"surface model (DSM)"),
         (heights() + 3 + np.arange(80) / 20, PLACE, r"surface model (DSM)"),
+        (heights() + 20 + GRASS, PLACE, "open ground about 20 m up"),
+        (heights() * 5, PLACE, "--z-unit ft or dm"),
+        ((heights() * 2.5).astype("u1"), PLACE, "too steep for their width"),
         (heights() * 10, PLACE, "--z-unit ft or dm"),
         (heights() * 100, PLACE, "--z-unit cm"),
         (heights() * 1000, PLACE, "--z-unit mm"),
@@ -140,3 +154,41 @@ def test_a_closed_canopy_is_not_taken_for_a_surface_model(tmp_path):
     rows, cols = np.indices(heights().shape)
     closed = 20 + 3 * np.sin(rows / 2) * np.sin(cols / 2)
     assert with_warnings(read_chm, save(tmp_path / "a.tif", closed))[1] == ""
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(0.001, 30.0), (20 / 65535, 20 * 32768 / 65535)])
+def test_packed_heights_are_judged_after_scaling(tmp_path, scale, offset):
+    stored = np.round((heights() - offset) / scale).astype(np.int16)
+    chm = read_chm(save(tmp_path / "a.tif", stored, after={"scales": [scale], "offsets": [offset]}))
+    np.testing.assert_allclose(chm.values, heights(), atol=1e-3)
+
+
+@pytest.mark.parametrize(("marker", "declared"), [(-9999, None), (-32768, None), (-20000, -20000)])
+def test_the_markers_of_scaled_integers_are_holes(tmp_path, marker, declared):
+    stored = np.where(HOLE, marker, heights() * 1000).astype(np.int16)
+    chm = read_chm(save(tmp_path / "a.tif", stored, nodata=declared, after={"scales": [0.001]}))
+    np.testing.assert_allclose(chm.values, holed(np.nan), atol=1e-5)
+
+
+@pytest.mark.parametrize(("pixel_m", "shift_m"), [(0.25, 0), (0.1, 0.2), (0.15, 0)])
+def test_a_chm_enlarged_by_repeating_cells_reads_as_its_original(tmp_path, pixel_m, shift_m):
+    original = (heights() + GRASS).astype("f4")
+    rows, cols = (np.arange(pixel_m / 2, n / 2, pixel_m) // 0.5 for n in original.shape)
+    place = Affine(pixel_m, 0, WEST + shift_m, 0, -pixel_m, NORTH)
+    path = save(tmp_path / "a.tif", original[np.ix_(rows.astype(int), cols.astype(int))], place)
+    chm, said = with_warnings(read_chm, path)
+    assert "enlarged from cells of 0.5 m" in said
+    np.testing.assert_array_equal(chm.values[:60, :80], original)
+
+
+def test_cells_that_no_pulse_hit_are_filled_alike_in_every_window(tmp_path):
+    truth = heights_at(*(np.indices((120, 160)) / 2 - 0.25))
+    is_hit = np.random.default_rng(0).random(truth.shape) < 0.55
+    path = save(tmp_path / "a.tif", np.float32(truth * is_hit), PLACE @ Affine.scale(0.5))
+    mosaic, said = with_warnings(open_chms, path, repair=True)
+    assert "no pulse hit" in said
+    chm = mosaic.read(mosaic.whole_grid())
+    assert chm.values[heights() > 5].min() > 2
+    assert np.mean(abs(chm.values - heights())) < 0.3
+    for part in chm.grid.windows(25, 25):
+        np.testing.assert_array_equal(mosaic.read(part).values, chm.on(part).values)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import rasterio
+from rasterio import Affine
 from rasterio.enums import ColorInterp
 
 from canopy import InputError, read_image
@@ -8,9 +9,11 @@ from canopy.io.raster.bands import looks_infrared
 from tests.io.raster_files import (
     CELL_M,
     NORTH,
+    PLACE,
     RGB,
     UTM,
     WEST,
+    heights,
     picture,
     save,
     save_envi,
@@ -269,3 +272,39 @@ def test_a_colour_is_found_among_other_words(tmp_path, names):
 def test_descriptions_that_are_half_understood_get_a_warning(tmp_path, names):
     path = save(tmp_path / "a.tif", picture(), names=names)
     assert "not all of that was understood" in with_warnings(read_image, path)[1]
+
+
+LEAVES = (60 + 9 * heights()).astype("u1")
+
+
+@pytest.mark.parametrize("names", [("nir2", "nir"), ("NIR 2", "NIR 1")])
+def test_the_plainest_of_two_infrared_names_wins(tmp_path, names):
+    values = np.stack([*picture(), LEAVES // 3, LEAVES])
+    image = read_image(save(tmp_path / "a.tif", values, names=(*RGB, *names)))
+    np.testing.assert_allclose(image.band("nir"), LEAVES / 255, atol=1e-6)
+
+
+def test_an_unnamed_drone_camera_is_told_by_its_red_edge(tmp_path):
+    red, green, blue = picture().astype("u2") * 10
+    nir = (red + green) * np.where(heights() > 0, 4, 1).astype("u2")
+    cameras = {
+        ("green", "red", "rededge", "nir"): [green, red, red // 2 + nir // 2, nir],
+        ("red", "green", "blue", "nir"): [red, green, blue, nir],
+    }
+    for names, bands in cameras.items():
+        image, said = with_warnings(read_image, save(tmp_path / "a.tif", np.stack(bands)))
+        assert image.names == names
+        assert ",".join(names) in said
+
+
+def test_bands_that_contradict_the_files_own_names_are_followed_with_a_warning(tmp_path):
+    path = save(tmp_path / "a.tif", picture(), names=RGB)
+    image, said = with_warnings(read_image, path, bands="nir,red,green")
+    assert image.names == ("nir", "red", "green")
+    assert "calls band 1 nir, but the image itself says that it is red" in said
+    assert read_image(path, bands="red=1,green=2").names == ("red", "green")
+
+
+def test_pixels_wider_than_crowns_are_warned_of(tmp_path):
+    path = save(tmp_path / "a.tif", picture(), PLACE @ Affine.scale(20), names=RGB)
+    assert "coarse pixels of 10 m" in with_warnings(read_image, path)[1]

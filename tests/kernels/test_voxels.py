@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from canopy.kernels.gridding import BAND_LEVELS, VOXELS, BlockStore
-from canopy.kernels.voxels import FAR_LAGS, Voxels, floating_strata, on_straight_runs
+from canopy.kernels.voxels import Voxels, floating_strata, on_straight_runs
 
 SIDE = 24
 
@@ -47,8 +47,11 @@ def test_a_floating_layer_is_measured():
     assert (layer["top"], layer["bottom"], layer["gap"]) == (44, 40, 36)
     assert (layer["overlying"], layer["lift"]) == (SIDE**2, np.sum(tops - 3))
     expected = [
-        2 * sum(np.abs(each[lag:] - each[:-lag]).sum() for each in (tops, tops.T))
-        for lag in (1, FAR_LAGS)
+        sum(
+            np.abs(z[lag:] - z[:-lag]).sum()
+            for z, lag in zip([tops.T, tops] * 2, lags, strict=True)
+        )
+        for lags in ((1, 1, 1, 1), (3, 4, 6, 5))
     ]
     assert layer["differences"].tolist() == expected
 

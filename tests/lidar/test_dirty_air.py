@@ -79,6 +79,20 @@ def test_a_plantation_on_bare_stems_is_no_fog(height_m, spacing_m, density, shru
     assert np.mean(chm.values > height_m - 8) > 0.85
 
 
+@pytest.mark.parametrize(("spacing_m", "shrubs_m"), [(3, 0), (4, 0), (4, 7)])
+def test_rows_of_equal_crowns_are_no_fog(spacing_m, shrubs_m):
+    """One crown repeats exactly, so tops that lie a spacing apart are alike."""
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(0, 48, (2, 40_000))
+    from_stem_m = np.hypot(*(np.array([x, y]) % spacing_m - spacing_m * 0.3))
+    crowns = 26 - 2.5 * from_stem_m - rng.exponential(1, len(x))
+    under = rng.uniform(0, shrubs_m, len(x)) * rng.integers(0, 2, len(x))
+    z = np.where(rng.random(len(x)) < 0.5, under, crowns)
+    is_stem = from_stem_m < 0.2
+    chm = modelled(points(x, y, 100 + np.where(is_stem, rng.uniform(0, 22, len(x)), z))).chm
+    assert np.mean(chm.values > 15) > 0.9
+
+
 def test_a_snag_in_a_clean_survey_stays():
     snag = points(30.2, 30.2, np.arange(102, 115, 1.5))
     assert value_at(modelled(joined(stand(), snag)).chm, 30.2, 30.2) == pytest.approx(14, abs=0.2)

@@ -102,3 +102,10 @@ def test_info_finds_the_one_shifted_tile_of_a_survey(tmp_path):
     (error,) = errors_foreseen(tmp_path)
     assert "2.las" in error
     assert "17.0 m" in error
+
+
+@pytest.mark.parametrize(("later", "is_doubted"), [(TREES, False), (TREES[1:], True)])
+def test_two_dates_are_told_from_two_flights_of_one(tmp_path, later, is_doubted):
+    write(tmp_path / "a.las", stand(trees=[*TREES, (30, 30, 20, 9)], ground_code=2))
+    write(tmp_path / "b.las", stand(trees=[*later, (30, 30, 20, 9)], ground_code=2, seed=1))
+    assert ("two dates" in str(canopy.describe_inputs(tmp_path)["findings"])) == is_doubted

@@ -81,6 +81,19 @@ def test_chms_are_only_warned_of(tmp_path):
     assert "The higher is used" in compared(tmp_path, heights(), heights() + 17, "chm")
 
 
+@pytest.mark.parametrize("kind", ["chm", "dsm"])
+def test_two_dates_are_told_from_two_looks_at_one_canopy(tmp_path, kind):
+    canopy_m, ground = np.maximum(10 + bumps(1, 8), 0), (GROUND if kind == "dsm" else 0)
+    later = {
+        "felled": np.where(np.indices(SHAPE)[1] % 60 < 20, 0, canopy_m),
+        "grown": canopy_m * 1.08,
+        "same": canopy_m + bumps(2, 0.3, 1),
+    }
+    for name, heights_m in later.items():
+        said = compared(tmp_path, canopy_m + ground, heights_m + ground, kind)
+        assert ("two dates" in said) == (name != "same"), name
+
+
 def test_sound_tiles_cost_one_window_each(tmp_path, monkeypatch):
     for row, col in np.ndindex(4, 4):
         tile = FOREST[row * 35 :, col * 35 :][:50, :50]

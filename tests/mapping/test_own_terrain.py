@@ -137,6 +137,25 @@ def test_a_doubtful_dem_is_warned_of(tmp_path, lift_m, stored, words):
     assert words in str(canopy.describe_inputs(**given)["findings"])
 
 
+def test_a_packed_dsm_gives_the_trees_of_its_float_twin(tmp_path):
+    elevations_m = heights() + ground_at(*place_of(*np.indices((ROWS, COLS))))
+    scale = np.ptp(elevations_m) / 65535
+    offset = elevations_m.min() + 32768 * scale
+    stored = np.round((elevations_m - offset) / scale).astype(np.int16)
+    dsm = save(tmp_path / "dsm.tif", stored, after={"scales": [scale], "offsets": [offset]})
+    result, said = mapped(tmp_path, dsm=dsm, dem=save_dem(tmp_path / "dem.tif"))
+    np.testing.assert_allclose(raster_of(result.folder, "chm.tif"), heights(), atol=0.01)
+    assert not said
+
+
+def test_a_fill_in_the_dem_of_a_dsm_is_warned_of(tmp_path):
+    rows, cols = np.indices((ROWS, COLS))
+    dem = save(tmp_path / "dem.tif", ground_at(*place_of(rows, cols)) * (cols < 60))
+    given = {"dsm": save_dsm(tmp_path / "dsm.tif"), "dem": dem}
+    assert "exactly 0 m" in mapped(tmp_path, **given)[1]
+    assert "exactly 0 m" in str(canopy.describe_inputs(**given)["findings"])
+
+
 def test_info_foresees_the_ground(tmp_path):
     cloud, dem = save_cloud(tmp_path / "a.laz", understorey_m=6), save_dem(tmp_path / "dem.tif")
     assert "--dem" in str(canopy.describe_inputs(cloud)["findings"])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from rasterio.io import DatasetReader
 
-from canopy.core.errors import InputError, suggest, warn
+from canopy.core.errors import FaultyInput, InputError, suggest, warn
 from canopy.core.raster import Band
 from canopy.io.raster.access import envi_tags
 
@@ -44,6 +44,7 @@ _NEON_FIRST_NM, _NEON_STEP_NM, _NEON_UNBROKEN_BANDS = 383.5, 5.008, 190
 _HAZE = 0.05  # of the mean brightness, so that the ratios in shadows do not run wild
 _REDDEST_SHARE = 0.1
 _LEAST_THIRD_BAND, _LEAST_EVIDENCE = -0.05, 0.7
+_LEAST_FOLLOWING, _LEAST_RED_EDGE = 0.35, 0.15
 
 
 def parse_bands(text: str, path: Path, count: int, usable_count: int) -> dict[int, str]:
@@ -109,6 +110,7 @@ def choose_channels(
     assumed = by_count = False
     if named:
         names = parse_bands(named, path, dataset.count, len(usable))
+        _warn_if_contradicted(names, dataset, wavelengths)
     elif len(usable) >= _HYPERSPECTRAL_BANDS:
         wavelengths = wavelengths or _assumed_wavelengths(path, dataset.count, all_bands)
         names = names_by_wavelength(wavelengths, usable)
@@ -123,6 +125,21 @@ def choose_channels(
     kept = list(names) if named and not all_bands else sorted({*usable, *names})
     bands = {i: Band(names.get(i, f"band_{i}"), wavelengths.get(i)) for i in kept}
     return tuple(Channel(band, (index,), assumed, by_count) for index, band in bands.items())
+
+
+def _warn_if_contradicted(
+    names: dict[int, str], dataset: DatasetReader, wavelengths: dict[int, float]
+) -> None:
+    for index, name in names.items():
+        own = name_in(dataset.descriptions[index - 1] or "")
+        own = own or names_by_wavelength(wavelengths, [index]).get(index)
+        if own and own != name and {own, name} <= _COLOURS.keys():
+            fault = (
+                f"--bands calls band {index} {name}, but the image itself says that it is {own}. "
+                "--bands is followed. Leave it out unless the image's own names are wrong."
+            )
+            warn(FaultyInput(fault))
+            return
 
 
 def declared_wavelengths(dataset: DatasetReader) -> dict[int, float]:
@@ -191,6 +208,9 @@ def _declared_names(
     dataset: DatasetReader, wavelengths: dict[int, float], usable: Sequence[int]
 ) -> dict[int, str]:
     described = {i: name_in(dataset.descriptions[i - 1] or "") for i in usable}
+    # Of `nir2`, `nir1` and `nir`, the plainest name wins, and then the lowest number.
+    texts = {i: re.sub(r"[\W_]", "", (dataset.descriptions[i - 1] or "").lower()) for i in usable}
+    described = {i: described[i] for i in sorted(usable, key=lambda i: (len(texts[i]), texts[i]))}
     for found in (described, names_by_wavelength(wavelengths, usable)):
         if len(names := _first_of_each(found)) >= min(2, len(usable)):
             if found is described and len(usable) in (3, 4) and len(names) < len(usable):
@@ -234,12 +254,12 @@ def _assumed_names(usable: Sequence[int]) -> dict[int, str]:
 
 
 def looks_infrared(values: np.ndarray) -> bool:
-    """Whether three rows of brightness are near infrared, red and green.
+    """Whether the first three rows of brightness are near infrared, red and green.
 
     Visible bands rise and fall together, while near infrared goes its own way and outshines red
     on leaves. Red soil and roofs shine in the first band too, but are darkest in the third.
     """
-    values = values.clip(0)
+    values = values[:3].clip(0)
     if not values.std(axis=1).all():
         return False
     first, second, third = np.log(values + _HAZE * values.mean())
@@ -249,3 +269,22 @@ def looks_infrared(values: np.ndarray) -> bool:
     reddest = first >= np.quantile(first, 1 - _REDDEST_SHARE)
     evidence = np.log(first.std() / third.std()) + np.median(first[reddest])
     return bool(evidence > _LEAST_EVIDENCE and np.median(third[reddest]) > _LEAST_THIRD_BAND)
+
+
+def lacks_blue(values: np.ndarray) -> bool:
+    """Whether four rows of brightness are green, red, red edge and near infrared.
+
+    Leaves are dark in blue. In the red edge they outshine both visible bands, and the more so the
+    more they do in near infrared.
+    """
+    if len(values) != 4:
+        return False
+    logs = np.log(values.clip(0) + _HAZE * abs(values).mean() + 1e-9)
+    third, fourth = logs[2:] - logs[:2].mean(axis=0)
+    # In colour infrared, the first two bands differ about twice as much as the fourth and they.
+    if not third.std() or (logs[0] - logs[1]).std() >= 1.2 * fourth.std():
+        return False
+    leafiest = fourth >= np.quantile(fourth, 1 - _REDDEST_SHARE)
+    follows = np.cov(third, fourth)[0, 1] / fourth.var()
+    edge, nir = np.median(third[leafiest]), np.median(fourth[leafiest])
+    return bool(follows > _LEAST_FOLLOWING and _LEAST_RED_EDGE < edge < nir - _LEAST_RED_EDGE / 2)

@@ -52,7 +52,8 @@ class RasterFile:
 
     `parts` cover all that the file stores. `sentinels` are nodata that it does not declare. A
     `copy` holds the same pixels, and is quicker to read. An image in `band_files` is read
-    through a `vrt`, and goes by the path of the first.
+    through a `vrt`, and goes by the path of the first. Heights may be stored finer than they were
+    measured: then a cell `repeats` along so many pixels, or must be `pooled` from so many.
     """
 
     path: Path
@@ -74,6 +75,8 @@ class RasterFile:
     copy: Path | None = None
     band_files: tuple[Path, ...] = ()
     vrt: str = ""
+    repeats: float = 1.0
+    pooled: int = 0
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -90,6 +93,12 @@ class RasterFile:
     def pixel_m(self) -> float:
         """The shorter side of a pixel, without the rounding noise that headers often carry."""
         return self._side_m(min)
+
+    @property
+    def cell_m(self) -> float:
+        """The side of what is known of the land, which several pixels may share."""
+        pixels = max(self.repeats, self.pooled)
+        return round(self.pixel_m * pixels, 12) if pixels > 1 else self.pixel_m
 
     @property
     def longer_side_m(self) -> float:
@@ -155,7 +164,10 @@ class RasterFile:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Stored values (band, row, column), and the holes in them if there are any."""
         values = dataset.read(list(bands), window=window)
-        holes = _holes(values, self.nodata)
+        holes = _declared_holes(values, self.nodata)
+        for band, index in zip(values, bands, strict=True):
+            if band.dtype.kind != "u":
+                holes |= _is_no_value(band, self.scales[index - 1], self.offsets[index - 1])
         for sentinel in self.sentinels:
             holes |= values[0] == sentinel
         if self.alpha_band:
@@ -213,22 +225,26 @@ def fingerprint(path: Path) -> str:
     return digest.hexdigest()[:20]
 
 
-def _holes(values: np.ndarray, nodata: float | None) -> np.ndarray:
-    holes = np.zeros(values.shape[1:], np.bool_)
-    if values.dtype.kind != "u":
-        for band in values:
-            holes |= ~((band > _LOWEST_VALUE) & (band < np.float32(_HIGHEST_VALUE)))
-    if nodata is None or not _LOWEST_VALUE < nodata < _HIGHEST_VALUE:
-        return holes
+def _is_no_value(stored: np.ndarray, scale: float, offset: float) -> np.ndarray:
+    if stored.dtype.kind == "f" or (scale, offset) == (1, 0):
+        return ~((stored > _LOWEST_VALUE) & (stored < np.float32(_HIGHEST_VALUE)))
+    # Packed integers fill their type's range. Only with no offset do markers stay far from data.
+    markers = () if offset > 0 else (-9999, np.iinfo(stored.dtype).min)
+    return (stored * scale + offset < _LOWEST_VALUE) | np.isin(stored, markers)
+
+
+def _declared_holes(values: np.ndarray, nodata: float | None) -> np.ndarray:
+    if nodata is None or not abs(nodata) < _HIGHEST_VALUE:
+        return np.zeros(values.shape[1:], np.bool_)
     marker = int(nodata) if nodata == int(nodata) else nodata
     if marker not in (0, 255, 65535):
-        return holes | (values == marker).any(axis=0)
+        return (values == marker).any(axis=0)
     # Black and white are also real values: one band may reach them in shade or glare.
     everywhere = values[0] == marker
     if everywhere.any():
         for band in values[1:]:
             everywhere &= band == marker
-    return holes | everywhere
+    return everywhere
 
 
 def _declared_height_unit(dataset: DatasetReader) -> str | None:
@@ -297,13 +313,13 @@ def spread(items: Sequence[Item], most: int = 8) -> list[Item]:
     return [items[pick] for pick in picks]
 
 
-def patches(file: RasterFile) -> list[Window]:
+def patches(file: RasterFile, pixels: int = _PATCH_PIXELS) -> list[Window]:
     """A few small windows, spread over what the file stores."""
     side = _PATCHES_A_SIDE if len(file.parts) < _PATCHES_A_SIDE**2 else 1
     places = (np.arange(side) + 0.5) / side
     found = []
     for part in spread(file.parts, _PATCHES_A_SIDE**2):
-        rows, cols = min(part.height, _PATCH_PIXELS), min(part.width, _PATCH_PIXELS)
+        rows, cols = min(part.height, pixels), min(part.width, pixels)
         tops = sorted({part.row_off + int(place * (part.height - rows)) for place in places})
         lefts = sorted({part.col_off + int(place * (part.width - cols)) for place in places})
         found += [Window(left, top, cols, rows) for top in tops for left in lefts]

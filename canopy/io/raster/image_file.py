@@ -11,12 +11,16 @@ from rasterio.windows import Window
 from canopy.core.errors import InputError, warn
 from canopy.core.raster import Band
 from canopy.io.raster.access import envi_tags
-from canopy.io.raster.bands import Channel, choose_channels, looks_infrared
+from canopy.io.raster.bands import Channel, choose_channels, lacks_blue, looks_infrared
 from canopy.io.raster.file import RasterFile, is_searched_whole, patches, sample_values, spread
 
 # The usual values of full brightness, each with the most that glare adds to it.
 _FULL_SCALES = ((1.0, 2.5), (255.0, 300.0), (10_000.0, 16_384.0), (65_535.0, 70_000.0))
 _CORNER_PIXELS = 4
+_OTHER_CAMERAS = {
+    "a drone camera with no blue": (("green", "red", "rededge", "nir"), lacks_blue),
+    "colour infrared": (("nir", "red", "green", "blue"), looks_infrared),
+}
 _MOST_SATURATED_SHARE = 0.05
 
 
@@ -38,11 +42,11 @@ class ImageFile:
         return ",".join(channel.band.name for channel in self.channels)
 
     @property
-    def may_be_infrared(self) -> bool:
+    def may_be_misread(self) -> bool:
         return self.channels[0].assumed and self.names in ("red,green,blue", "red,green,blue,nir")
 
-    def as_infrared(self) -> "ImageFile":
-        named = zip(self.channels, ("nir", "red", "green", "blue"), strict=False)
+    def renamed(self, names: Sequence[str]) -> "ImageFile":
+        named = zip(self.channels, names, strict=False)
         return replace(self, channels=tuple(replace(c, band=Band(name)) for c, name in named))
 
     def in_order_of(self, other: "ImageFile") -> "ImageFile":
@@ -108,20 +112,22 @@ def with_full_scales(images: Sequence[ImageFile]) -> list[ImageFile]:
 
 
 def with_settled_bands(images: Sequence[ImageFile]) -> list[ImageFile]:
-    """Decide once for all files whether unnamed bands are colour infrared, and say what holds."""
+    """Decide once for all files whether unnamed bands are in another order, and say what holds."""
     samples = [(image, _sample(image)) for image in spread(images)]
     is_searched = all(is_searched_whole(image.file, len(image.sources)) for image in images)
     if is_searched and len(samples) == len(images) and not any(v.size for _, v in samples):
         warn(f"{images[0].file.path} holds only nodata, so it shows no trees. Check its export.")
-    votes = [looks_infrared(v[:3]) for image, v in samples if v.size and image.may_be_infrared]
-    if 2 * sum(votes) > len(votes):
-        images = [image.as_infrared() if image.may_be_infrared else image for image in images]
-        first = next(image for image in images if image.channels[0].assumed)
-        warn(
-            f"{first.file.path} does not name its bands, and looks like colour infrared, so it is "
-            f"read as {first.names}. Otherwise pass --bands, such as --bands red,green,blue."
-        )
-    elif counted := [image for image in images if image.channels[0].by_count]:
+    doubtful = [values for image, values in samples if values.size and image.may_be_misread]
+    for kind, (names, fits) in _OTHER_CAMERAS.items():
+        if 2 * sum(map(fits, doubtful)) > len(doubtful):
+            images = [image.renamed(names) if image.may_be_misread else image for image in images]
+            first = next(image for image in images if image.channels[0].assumed)
+            warn(
+                f"{first.file.path} does not name its bands, and looks like {kind}, so it is read "
+                f"as {first.names}. Otherwise pass --bands, such as --bands red,green,blue."
+            )
+            return images
+    if counted := [image for image in images if image.channels[0].by_count]:
         warn(
             f"The image does not name all of its bands, so {counted[0].names} was assumed. "
             "Otherwise pass --bands, such as --bands nir,red,green."

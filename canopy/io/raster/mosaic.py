@@ -13,9 +13,9 @@ from rasterio.errors import RasterioError
 from rasterio.io import DatasetReader
 
 from canopy.coordinates import in_degrees, map_frame, metres_per, warn_if_reprojected
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import FaultyInput, InputError, warn
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
-from canopy.core.raster import Band, Image, Raster
+from canopy.core.raster import Band, Image, Raster, warn_if_terrain_filled
 from canopy.files import limits
 from canopy.files.atomic import atomic_write
 from canopy.files.locations import Address, archive_of
@@ -26,9 +26,11 @@ from canopy.io.raster.band_files import stack_bands
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
 from canopy.io.raster.height_file import (
     as_heights,
+    filled_zeros,
     heights_m,
     warn_if_cells_coarse,
     warn_if_not_chm,
+    with_true_cells,
 )
 from canopy.io.raster.image_file import (
     ImageFile,
@@ -43,6 +45,7 @@ Inspected = TypeVar("Inspected")
 _LEAST_COVER = 0.499
 _FULL_COVER = 0.999
 _TALLEST_TREE_M = 130.0
+_COARSE_PIXEL_M = 2.0
 
 # A copy costs about as much as decoding the file this many times.
 _LEAST_DECODES = 4
@@ -99,8 +102,8 @@ class Mosaic:
 
     @cached_property
     def pixel_m(self) -> float:
-        """The finest pixel side among the files."""
-        return min(file.counted_in(self.frame).pixel_m for file in self.files)
+        """The finest cell among the files."""
+        return min(file.counted_in(self.frame).cell_m for file in self.files)
 
     @cached_property
     def detail_m(self) -> float:
@@ -183,6 +186,12 @@ class ChmMosaic(Mosaic):
 
     def read(self, grid: Grid, preview: bool = False) -> Raster:
         """Heights in metres, never averaged. Where files overlap, the highest wins."""
+        if not any(self.files[index].pooled for index in self._near(grid)):
+            return self._highest(grid, preview)
+        wider = self._highest(grid.padded(2 * grid.cell_m), preview)
+        return wider.with_values(filled_zeros(wider.values)).on(grid)
+
+    def _highest(self, grid: Grid, preview: bool) -> Raster:
         values = np.full(grid.shape, np.nan, np.float32)
         for index in self._near(grid):
             file = self.files[index].preview(grid.cell_m) if preview else self.files[index]
@@ -224,8 +233,9 @@ class SurfaceMosaic(ChmMosaic):
         return cls(surface.files, surface.unreadable, chosen=surface.chosen, terrain=terrain)
 
     def read(self, grid: Grid, preview: bool = False) -> Raster:
-        surface_m = self.elevations(grid).values
-        above_m = surface_m - self.terrain.read(grid).values
+        surface_m, terrain = self.elevations(grid).values, self.terrain.read(grid)
+        warn_if_terrain_filled(terrain, surface_m)
+        above_m = surface_m - terrain.values
         above_m[above_m > _TALLEST_TREE_M] = np.nan
         return Raster(np.maximum(above_m, 0), grid)
 
@@ -255,6 +265,12 @@ def open_images(
     )
     unsettled = tuple(image.in_order_of(unsettled[0]) for image in unsettled)
     _refuse_unlike_bands(unsettled)
+    if (coarsest := max(files, key=lambda file: file.pixel_m)).pixel_m > _COARSE_PIXEL_M:
+        fault = (
+            f"{coarsest.path} has coarse pixels of {coarsest.pixel_m:.3g} m, in which most crowns "
+            "cannot be told apart. Use an image of 1 m or finer, or map from heights alone."
+        )
+        warn(FaultyInput(fault))
     images = with_full_scales(with_settled_bands(unsettled))
     return ImageMosaic(tuple(image.file for image in images), unreadable | unfit, tuple(images))
 
@@ -266,10 +282,12 @@ def open_chms(
     pixel_size_m: float | None = None,
     skip_bad: bool = False,
     nodata_is_ground: bool = False,
+    repair: bool = False,
 ) -> ChmMosaic:
-    """Open canopy height models, and warn if they look like something else."""
+    """Warn of CHMs that look like something else. `repair` is for repeated and empty cells."""
     inspect = partial(inspect_raster, crs=crs, pixel_size_m=pixel_size_m, z_unit=z_unit)
     files, unreadable = _open_heights(names, "--chm", inspect, skip_bad)
+    files = with_true_cells(files, "--chm") if repair else files
     warn_if_not_chm(files, nodata_is_ground)
     return ChmMosaic(files, unreadable, nodata_is_ground)
 
@@ -305,6 +323,7 @@ def open_surfaces(
 ) -> Mosaic:
     inspect = partial(inspect_raster, crs=crs, pixel_size_m=pixel_size_m, z_unit=z_unit)
     files, unreadable = _open_heights(names, "--dsm", inspect, skip_bad)
+    files = with_true_cells(files, "--dsm")
     warn_if_cells_coarse(files)
     return Mosaic(files, unreadable)
 
@@ -392,7 +411,7 @@ def read_chm(
     >>> float(canopy.read_chm("chm.tif").values.max())
     9.0
     """
-    mosaic = open_chms(path, crs, z_unit, pixel_size_m).leading()
+    mosaic = open_chms(path, crs, z_unit, pixel_size_m, repair=True).leading()
     return mosaic.read(mosaic.whole_grid(resolution_m))
 
 

@@ -130,8 +130,10 @@ def _resample_along_axes(
 ) -> Piece | None:
     a, _, c, _, e, f = file.transform[:6]
     x, y = grid.centres(np.arange(grid.rows), np.arange(grid.cols))
-    down = _taps((y - shift_m[1] - f) / e, grid.cell_m / abs(e), file.rows, highest)
-    across = _taps((x - shift_m[0] - c) / a, grid.cell_m / abs(a), file.cols, highest)
+    # One pixel speaks for all that repeat it, so a cell need not reach into its neighbours'.
+    tall, wide = (grid.cell_m / abs(side) - highest * (file.repeats - 1) for side in (e, a))
+    down = _taps((y - shift_m[1] - f) / e, tall, file.rows, highest)
+    across = _taps((x - shift_m[0] - c) / a, wide, file.cols, highest)
     if not (down.shares.any() and across.shares.any()):
         return None
     values, holes = file.pixels(dataset, bands, _window_around(down.pixels, across.pixels))
@@ -145,7 +147,7 @@ def _resample_along_axes(
         np.copyto(values, 0, where=holes)
         weight = _summed(_summed((~holes[None]).view(np.uint8), down, 1), across, 2)[0]
     total = _summed(_summed(values, down, axis=1), across, axis=2)
-    area = _width(grid.cell_m / abs(e)) * _width(grid.cell_m / abs(a))
+    area = _width(tall) * _width(wide)
     mean = total.astype(np.float32, copy=False)
     if (weight != 1).any():
         mean /= np.maximum(weight, 1e-9, dtype=np.float32)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from canopy.core.errors import InputError, warn
+from canopy.core.errors import FaultyInput, InputError, warn
 from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
-from canopy.core.raster import Raster
+from canopy.core.raster import Raster, warn_if_terrain_filled
 from canopy.io.raster import resample
 from canopy.io.raster.file import RasterFile
 from canopy.io.raster.height_file import heights_m
@@ -24,6 +24,7 @@ from canopy.io.raster.mosaic import Mosaic, SurfaceMosaic, TerrainMosaic
 from canopy.kernels.morphology import dilate_octagon, erode_octagon
 from canopy.lidar.lidar_plan import finite
 from canopy.lidar.returns import PREFERRED, TERRAIN_CELL_M, CellReturns, ReturnGrids
+from canopy.lidar.tally import PointTally
 from canopy.mapping.stages.read_returns import SurveyReturns
 from canopy.survey.staged_run import Run
 from canopy.survey.store import TileStore
@@ -52,6 +53,10 @@ _LIKE_SHAPES = 0.5  # Feet against metres score 0.56.
 _EVEN_M = 0.3  # between the quartiles of the rise
 _MOST_GROWTH_M = 10.0
 
+# Two looks at one canopy differ at the edges of crowns, but hardly in the tops near each cell.
+_CANOPY_M, _GROWTH_M, _CHANGE_M, _CHANGED_SHARE = 2.0, 0.5, 3.0, 0.05
+_LEAST_CANOPY_CELLS = 300
+
 _FINEST_SAMPLE_M = 0.25
 _SUNK_M = 2.0
 # Closed canopy keeps a surface off the ground, but seldom this far in every gap of a survey.
@@ -67,12 +72,14 @@ _REMEDY = (
 class _Offset(NamedTuple):
     """How much higher the second file lies in a window, and whether real change is ruled out.
 
-    `at_zero` tells which of the two have their ground at zero.
+    `at_zero` tells which of the two have their ground at zero, and `has_changed` whether their
+    canopies differ. It is None where they are one and the same, or too little is seen to tell.
     """
 
     rise_m: float
     is_certain: bool = False
     at_zero: tuple[bool, ...] = (False, False)
+    has_changed: bool | None = None
 
 
 def compare_clouds(
@@ -87,8 +94,14 @@ def compare_clouds(
 
     def offsets(one: int, other: int, shared: list[Bounds]) -> Iterator[_Offset]:
         windows = islice(_windows(shared, _CLOUD_WINDOW_M), _MOST_WINDOWS)
-        found = (_cloud_offset(levels(one, each), levels(other, each)) for each in windows)
-        return islice(filter(None, found), 1)
+        is_whole = all(_is_whole(returns.tallies[paths[place]]) for place in (one, other))
+        for window in windows:
+            both = levels(one, window), levels(other, window)
+            if offset := _cloud_offset(*both):
+                if is_whole and abs(offset.rise_m) < _WORTH_A_WARNING_M:
+                    offset = offset._replace(has_changed=_has_changed(*map(_Levels.canopy, both)))
+                yield offset
+                return
 
     def compare() -> None:
         patches = [patch.padded(2 * _RADIUS_M) for patch in returns.footprint.patches]
@@ -98,10 +111,16 @@ def compare_clouds(
         run.once(digest([store.path.stem for store in stores]), compare)
 
 
+def _is_whole(tally: PointTally) -> bool:
+    """Some deliveries have a file for each class."""
+    return len(codes := list(tally.by_code("class"))) > 1 or codes[0] < 2
+
+
 def compare_rasters(
     kind: str, mosaic: Mosaic, land: Bounds, frame: CrsAndUnits, max_offset_m: float
 ) -> None:
     """Compare the files that reach `land`. `kind` is `dsm`, `dem` or `chm`."""
+    least_m = min(_WORTH_A_WARNING_M, max_offset_m)
 
     def offsets(one: int, other: int, shared: list[Bounds]) -> Iterator[_Offset]:
         files = mosaic.files[one], mosaic.files[other]
@@ -109,8 +128,11 @@ def compare_rasters(
         cell_m = max(coarser_m, _FINEST_CELL_M)
         wide = [each for each in shared if min(np.subtract(each[2:], each[:2])) > 0.99 * cell_m]
         for window in _windows(wide, min(_WINDOW_CELLS * cell_m, _WINDOW_PIXELS * finer_m)):
-            both = np.stack([_relief_m(f, Grid.covering(window, cell_m, frame)) for f in files])
-            if offset := _raster_offset(both, kind, min(_WORTH_A_WARNING_M, max_offset_m)):
+            both = np.stack([_means_m(f, Grid.covering(window, cell_m, frame)) for f in files])
+            if offset := _raster_offset(relief := _with_relief(both), kind, least_m):
+                if kind != "dem":  # The ground of a CHM is dead level too.
+                    tops = _canopies(both if kind == "chm" else relief, kind, cell_m)
+                    offset = offset._replace(has_changed=_has_changed(*tops))
                 yield offset
 
     extents = mosaic.footprints(frame)
@@ -150,11 +172,16 @@ def _compare(
     max_offset_m: float,
 ) -> None:
     """Refuse files in different datums, and warn of those that may be."""
-    least_m, doubts = min(_WORTH_A_WARNING_M, max_offset_m), []
+    least_m, doubts, changed = min(_WORTH_A_WARNING_M, max_offset_m), [], []
     # Files that were compared through others are not compared again: about one window a file.
     groups = np.unique(list(map(str, paths)), return_inverse=True)[1]
     for (i, j), shared in meetings.items():
-        if groups[i] == groups[j] or not (offset := _agreed(offsets(i, j, shared), least_m)):
+        windows = [] if groups[i] == groups[j] else _until_alike(offsets(i, j, shared), least_m)
+        offset = _agreed(windows, least_m)
+        if any(window.has_changed for window in windows) and not (offset and offset.is_certain):
+            changed.append(f"{paths[i]} and {paths[j]}")
+            offset = offset or _Offset(0.0)
+        if not offset:
             continue
         groups[groups == groups[j]] = groups[i]
         size_m, side = abs(offset.rise_m), "above" if offset.rise_m > 0 else "below"
@@ -178,18 +205,30 @@ def _compare(
                 "or map them apart. If the land has changed, raise lidar.max_file_offset_m."
             )
         doubts.append(f"{fact}. {remedy}")
+    if changed:
+        fault = (
+            f"{changed[0]} overlap and show different trees, as surveys of two dates do. The "
+            "higher is used, so felled trees are mapped too. Map each date alone."
+        )
+        warn(FaultyInput(fault))
     if doubts:
         more = len(doubts) - 1
         warn(f"{doubts[0]} {more} more pairs of files differ." if more else doubts[0])
 
 
-def _agreed(windows: Iterator[_Offset], least_m: float) -> _Offset | None:
-    """What the windows of two files show together. None if they leave it open."""
-    offsets = []
+def _until_alike(windows: Iterator[_Offset], least_m: float) -> list[_Offset]:
+    found = []
     for offset in islice(windows, _MOST_WINDOWS):
-        if abs(offset.rise_m) < least_m:
-            return offset
-        offsets.append(offset)
+        found.append(offset)
+        if abs(offset.rise_m) < least_m and offset.has_changed is None:
+            break
+    return found
+
+
+def _agreed(offsets: list[_Offset], least_m: float) -> _Offset | None:
+    """What the windows of two files show together. None if they leave it open."""
+    if any(abs(offset.rise_m) < least_m for offset in offsets):
+        return _Offset(0.0)
     certain = [offset for offset in offsets if offset.is_certain]
     telling = sorted(certain or offsets)
     if not telling or any(np.isnan(offset.rise_m) for offset in telling):
@@ -216,6 +255,11 @@ class _Levels(NamedTuple):
         inside = grid.holds(rows, cols)
         np.fmax.at(top, (rows[inside], cols[inside]), highest.z[cells][inside])
         return cls(floor, vendors, dilate_octagon(top, _RADIUS_M), lowest.present)
+
+    def canopy(self) -> np.ndarray:
+        """The height of the tops, where returns lie all around."""
+        is_inner = erode_octagon(~np.isnan(self.floor), 2 * _RADIUS_M) > 0
+        return np.where(is_inner, self.top - self.floor, np.nan)
 
 
 def _cloud_offset(one: _Levels, other: _Levels) -> _Offset | None:
@@ -247,26 +291,29 @@ def _cloud_offset(one: _Levels, other: _Levels) -> _Offset | None:
     return _Offset(rise_m, True, tuple(bool(np.median(abs(z[near])) < _FLAT_M) for z in floors))
 
 
-def _relief_m(file: RasterFile, grid: Grid) -> np.ndarray:
+def _means_m(file: RasterFile, grid: Grid) -> np.ndarray:
     """Means over whole cells, which neither a slope nor the pixel size biases."""
-    from scipy import ndimage
-
     values = np.full(grid.shape, np.nan)
     for piece in resample.averaged(file, [1], grid):
         means_m = heights_m(file, piece.values[0])
         values[piece.grid.slices_in(grid)] = np.where(piece.cover > 0.99, means_m, np.nan)
-    # What is dead level is water, or a collar of undeclared nodata.
+    return values
+
+
+def _with_relief(both: np.ndarray) -> np.ndarray:
+    """NaN where either has no data or is dead level, as water and undeclared nodata are."""
+    from scipy import ndimage
+
     highest, lowest = (
-        sign * ndimage.maximum_filter(np.nan_to_num(sign * values, nan=-np.inf), 3)
+        sign * ndimage.maximum_filter(np.nan_to_num(sign * both, nan=-np.inf), (1, 3, 3))
         for sign in (1, -1)
     )
-    is_level = ~np.isnan(values) & (highest < lowest + _FLAT_RASTER_M)
-    return np.where(ndimage.maximum_filter(is_level, 5), np.nan, values)
+    is_level = (~np.isnan(both) & (highest < lowest + _FLAT_RASTER_M)).any(axis=0)
+    return np.where(ndimage.maximum_filter(is_level, 5) | np.isnan(both).any(axis=0), np.nan, both)
 
 
 def _raster_offset(both: np.ndarray, kind: str, least_m: float) -> _Offset | None:
     """From (file, row, column) metres. The rise is NaN if some of the land has not moved."""
-    both[:, np.isnan(both).any(axis=0)] = np.nan
     if len(rises_m := finite([both[1] - both[0]])) < _LEAST_CELLS:
         return None
     if np.mean(np.abs(rises_m) < least_m) > 0.5:
@@ -277,6 +324,23 @@ def _raster_offset(both: np.ndarray, kind: str, least_m: float) -> _Offset | Non
     is_no_growth = high_m - low_m < _EVEN_M or abs(rise_m) > _MOST_GROWTH_M
     is_shift = is_no_growth and _likeness(both, kind) > _LIKE_SHAPES
     return _Offset(rise_m, is_shift or abs(rise_m) > _TALLEST_CANOPY_M)
+
+
+def _canopies(both: np.ndarray, kind: str, cell_m: float) -> np.ndarray:
+    """The height of the tops near each cell. A DSM's are over the lowest that either file shows."""
+    radius = max(1, round(_RADIUS_M / cell_m))
+    heights = both.astype(np.float32)
+    floor = erode_octagon(np.fmin(*heights), 4 * radius) if kind == "dsm" else 0
+    return np.stack([dilate_octagon(each, radius) for each in heights]) - floor + 0 * both
+
+
+def _has_changed(one_m: np.ndarray, other_m: np.ndarray) -> bool | None:
+    """Whether the tops of a canopy have grown all over, or come or gone in part."""
+    rises_m = (other_m - one_m)[np.maximum(one_m, other_m) > _CANOPY_M]
+    if len(rises_m) < _LEAST_CANOPY_CELLS or np.quantile(abs(rises_m), 0.98) < _UNMOVED_M:
+        return None
+    has_grown = abs(np.median(rises_m)) > _GROWTH_M
+    return bool(has_grown or np.mean(abs(rises_m) > _CHANGE_M) > _CHANGED_SHARE)
 
 
 def _likeness(both: np.ndarray, kind: str) -> float:
@@ -348,7 +412,8 @@ def _check_levels(
     )
     if len(above_m) < (1 - _SLIVER) * len(finite(each.values for each in lowest)):
         _warn_of_bare_land(terrain)
-    if not len(above_m):
+    is_filled = any(warn_if_terrain_filled(terrain.read(z.grid), z.values) for z in lowest)
+    if not len(above_m) or is_filled:
         return
     least_m, low_m, median_m = np.quantile(above_m, [0.002, 0.1, 0.5])
     if median_m < -_SUNK_M:
@@ -362,6 +427,11 @@ def _check_levels(
         warn(
             f"The cloud's own ground class lies {gap_m:+.1f} m from the DEM {name}. If that "
             f"class is true ground, every height is as far out. {_REMEDY}"
+        )
+    elif len(ground_m) and (share := np.mean(abs(ground_m) > _CHANGE_M)) > _CHANGED_SHARE:
+        warn(
+            f"In {share:.0%} of its area, the cloud's own ground class lies over {_CHANGE_M:g} m "
+            f"from the DEM {name}, and heights there are as far out. Check that part of the DEM."
         )
     elif low_m < -_SUNK_M:
         warn(f"A tenth of the survey lies over {-low_m:.0f} m under the DEM {name}. {_REMEDY}")

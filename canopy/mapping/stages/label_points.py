@@ -14,14 +14,13 @@ from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.morphology import dilation
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import heights_above
-from canopy.lidar.returns import NOISE_CLASSES, STRUCTURE_CLASSES, WATER_CLASS, has_class
+from canopy.lidar.returns import WATER_CLASS, has_class
 from canopy.mapping.stages.model_heights import Heights
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, cell_count
 from canopy.survey.workspace import digest
 
 _GROUND_CLASS = 2
-_NOT_TREE_CLASSES = [_GROUND_CLASS, WATER_CLASS, *NOISE_CLASSES, *STRUCTURE_CLASSES]
 # The CHM holds no bird, fog, wire or roof, so a return this far over it is none of its crowns'.
 _ABOVE_CANOPY_M = 2.0
 _NEXT_CELLS = 1.5
@@ -40,7 +39,9 @@ def tree_returns(
     height_m = heights_above(cloud, heights.dem(grid))
     canopy_m = dilation(heights.chm(grid).values, _NEXT_CELLS)[grid.cells_at(cloud.x, cloud.y)]
     is_tree = (height_m >= low_m) & (canopy_m >= low_m) & (height_m <= canopy_m + _ABOVE_CANOPY_M)
-    return height_m, is_tree & ~cloud.withheld & ~has_class(cloud.classification, _NOT_TREE_CLASSES)
+    options = heights.plan.options
+    others = _GROUND_CLASS, WATER_CLASS, *options.noise_classes, *options.structure_classes
+    return height_m, is_tree & ~cloud.withheld & ~has_class(cloud.classification, others)
 
 
 def by_window(cloud: PointCloud, heights: Heights) -> Iterator[tuple[np.ndarray, PointCloud, Grid]]:

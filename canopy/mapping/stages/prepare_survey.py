@@ -19,6 +19,7 @@ from canopy.core.method import Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Treetops
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic, SurfaceMosaic
+from canopy.lidar.tally import PointTally
 from canopy.mapping.inputs import Guidance, Job, Sources
 from canopy.mapping.settings import warn_if_growth_too_low
 from canopy.mapping.stages.compare_files import check_surfaces, compare_rasters
@@ -228,6 +229,7 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
         chosen["beyond_heights"] = True
     if heights is not None:
         chosen["lidar"] = heights.plan.to_mapping()
+        chosen["pulses_per_m2"] = PointTally.total(returns.tallies.values()).pulses_per_m2
     if sources.images is not None:
         names = ",".join(band.name for band in sources.images.bands)
         chosen["bands"] = {"names": names, "assumed": sources.images.bands_assumed}

@@ -22,10 +22,10 @@ from canopy.lidar.returns import (
     TERRAIN_CELL_M,
     ReturnGridder,
     ReturnGrids,
-    Tally,
     layer_cells_m,
     voxel_bands,
 )
+from canopy.lidar.tally import PointTally, warn_if_sparse, warn_of_classes
 from canopy.mapping.settings import SurveyOptions
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, TileStore, keep_higher
@@ -102,7 +102,7 @@ class SurveyReturns:
     owners: np.ndarray
     bands: list[list[int]]
     limits: TileStore
-    tallies: dict[Path, Tally]
+    tallies: dict[Path, PointTally]
 
     def read(self, bounds: Bounds) -> ReturnGrids:
         empty = np.int64(EMPTY)
@@ -193,31 +193,28 @@ def _grid_part(
     store: StoreWriter,
 ) -> None:
     gridder = ReturnGridder(options.lidar, options.resolution_m)
-    store.notes["patches"], tally = [], Tally()
+    store.notes["patches"] = []
 
-    def tallied(batch: PointBatch) -> PointCloud:
-        tally.add_points(cloud := source.cloud_of(batch), batch.return_number)
-        return cloud
+    def numbered(batch: PointBatch) -> PointCloud:
+        return replace(source.cloud_of(batch), return_number=batch.return_number)
 
     try:
-        for chunk in read_ahead(map(tallied, source.batches(region, threaded=thread_count() > 1))):
+        for chunk in read_ahead(map(numbered, source.batches(region, threaded=thread_count() > 1))):
             gridder.add(prepare(chunk) if prepare else chunk)
             if gridder.nbytes > _MOST_GRID_BYTES:
-                _drain(gridder, region, tally, store)
+                _drain(gridder, region, store)
     except InputError as error:
         if not skip_bad:
             raise
         store.notes["fault"] = str(error)
-    _drain(gridder, region, tally, store)
+    _drain(gridder, region, store)
     store.notes["counts"] = dict(gridder.counts)
-    store.notes["tally"] = vars(tally)
+    store.notes["tally"] = vars(gridder.tally)
     store.notes["bands"] = list(voxel_bands(store.blocks))
 
 
-def _drain(gridder: ReturnGridder, region: Bounds | None, tally: Tally, store: StoreWriter) -> None:
+def _drain(gridder: ReturnGridder, region: Bounds | None, store: StoreWriter) -> None:
     for layer, block in gridder.drain():
-        if layer == "highest":
-            tally.add_land(block)
         if region is None or region.intersection(block.grid.bounds):
             store.add_raster(layer, block)
             if layer == "highest":
@@ -238,9 +235,13 @@ def _gather(
         patches[store] = np.reshape(notes["patches"], (-1, 5))
         bands[store] = notes["bands"]
     kept = _without_strays(patches, paths, frame, counts)
-    tallies = {path: Tally() for path in paths.values() if path not in gaps}
+    tallies = {path: PointTally() for path in paths.values() if path not in gaps}
     for store in patches:
-        tallies[paths[store]] += Tally(**store.notes()["tally"] | {"patches": kept.get(store, [])})
+        tallies[paths[store]] += PointTally(
+            **store.notes()["tally"] | {"patches": kept.get(store, [])}
+        )
+    warn_of_classes({str(path): tally for path, tally in tallies.items()}, options.lidar)
+    warn_if_sparse(PointTally.total(tallies.values()))
     cells_m = layer_cells_m(options.resolution_m)
     # Other layers have larger cells, and hold returns that the highest layer leaves out.
     margin_m = max(cells_m.values())
