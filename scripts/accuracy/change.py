@@ -118,7 +118,7 @@ def simulate(cloud: pd.DataFrame, name: str, folder: Path) -> tuple[Path, Path, 
     else:
         is_cut &= case.damage is None or later["x"] > trees.centroid.x.to_numpy()[owner]
         later.loc[is_cut, "z"] *= case.undergrowth
-    later[["x", "y"]] += SHIFT_M
+    later[["x", "y"]] += np.array(SHIFT_M)
     after = mapped(later[~is_cut] if case.leaves_holes else later, folder / name, case.after_cell_m)
     truth = pd.DataFrame({"felled": trees.index.isin(felled), "growth": rates * trees["height_m"]})
     return before.folder, after.folder, truth.set_index(trees["tree_id"])
@@ -193,7 +193,12 @@ def main(folder: Path) -> None:
         simulated += [
             score_simulated(forest, name, *simulate(cloud, name, place)) for name in CASES
         ]
-    for rows in simulated, [score_real(pair, folder) for pair in PAIRS]:
+    by_case = pd.DataFrame(simulated).drop(columns="Forest").groupby("Case", sort=False).mean()
+    for rows in (
+        simulated,
+        by_case.reset_index().to_dict("records"),
+        [score_real(pair, folder) for pair in PAIRS],
+    ):
         print_table(list(rows[0]), (list(row.values()) for row in rows))
 
 
