@@ -93,13 +93,13 @@ class Trees:
     def matched_valley_crowns(self, place: int) -> TreeTable:
         """A tile's valley crowns, each with the crown that it overlaps, which may be next door."""
         table, window = self.table(place, "valley_crowns"), self.claims.windows[place]
-        edges = np.divide(window.bounds, window.frame.metres_per_unit)
+        west, south, east, north = np.divide(window.bounds, window.frame.metres_per_unit)
         beside = set(self.claims.tile_store.meeting(self.claims.tiles[place].bounds)) - {place}
 
         def in_window(place: int, layer: str) -> TreeTable:
             trees = self.table(place, layer)
-            tops = np.column_stack([trees.columns["x"], trees.columns["y"]])
-            return trees.select(((tops >= edges[:2]) & (tops <= edges[2:])).all(axis=1))
+            x, y = trees.columns["x"], trees.columns["y"]
+            return trees.select((x >= west) & (x <= east) & (y >= south) & (y <= north))
 
         crowns = stacked([in_window(each, "crowns") for each in (place, *beside)])
         valleys = stacked([table, *(in_window(each, "valley_crowns") for each in beside)])
