@@ -128,7 +128,7 @@ def clip_plots(
             terrain = Terrain.of(run, near, options) if normalize else None
             with run.stage("file"):
                 filed = file_returns(run, near.sources, None, own, _read_records)
-            is_filled = np.isin(np.arange(len(own)), [each.place for each in filed])
+            is_filled = np.isin(np.arange(len(own)), [cast(int, each.place) for each in filed])
             check_filled(own, is_filled, survey)
             terrain = terrain if terrain and terrain.needs_normalizing() else None
             with run.stage("points"):

@@ -39,7 +39,7 @@ from canopy.survey.tiling import Footprint
 if TYPE_CHECKING:
     from distributed import Client
 
-GROUND_SHARES = {"decode": 10.0} | READING_SHARES | {"heights": 4.0}
+GROUND_SHARES: dict[str, float] = {"decode": 10.0} | READING_SHARES | {"heights": 4.0}
 ELEVATION = "elevation"
 # Files this near to a plot help to find the ground under it.
 GROUND_REACH_M = 150.0

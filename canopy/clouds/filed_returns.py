@@ -13,12 +13,13 @@ from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.points import PointCloud
 from canopy.io.points import PointSource
 from canopy.io.points.point_source import PointBatch, intensity_of
+from canopy.io.raster.geotiff import SQUARE_CELLS
 from canopy.kernels.runtime import thread_count
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter
 
 _POINTS_A_TASK = 20_000_000
-_BLOCK_M, _MOST_BLOCK_CELLS = 256.0, 256
+_BLOCK_M = 256.0
 _SAME_PLACE_DECIMALS = 3
 _RETURN = [("x", "f8"), ("y", "f8"), ("z", "f8"), ("intensity", "f4"), ("number", "u1")]
 _RETURN += [("classification", "u1"), ("is_last", "?"), ("withheld", "?")]
@@ -36,7 +37,7 @@ class Filed:
 
     def by_source(self) -> dict[int, np.ndarray]:
         """Where files overlap, a return that an earlier file holds too is left out."""
-        arrays = defaultdict(list)
+        arrays = defaultdict[int, list[np.ndarray]](list)
         for source, store, names in self.pieces:
             arrays[source] += [values for _, values in store.arrays(names)]
         found = {source: np.concatenate(parts) for source, parts in arrays.items()}
@@ -69,7 +70,8 @@ class Filed:
 def block_of(cell_m: float, tile_size_m: float | None = None) -> Grid:
     """The block at the origin. Its side is a power of two, so blocks nest in a GeoTIFF's."""
     side = 2 ** math.floor(math.log2(max(min(tile_size_m or _BLOCK_M, _BLOCK_M) / cell_m, 1)))
-    return Grid(cell_m, 0, 0, *[min(side, _MOST_BLOCK_CELLS)] * 2)
+    side = min(side, SQUARE_CELLS)
+    return Grid(cell_m, 0, 0, side, side)
 
 
 def as_returns(source: PointSource, batch: PointBatch, record_bytes: int = 0) -> np.ndarray:

@@ -126,13 +126,16 @@ def map_metrics(
         options = request.load_settings().survey
         survey = open_points(points, options.crs, options.z_unit)
         own = None if plots is None else read_plots(plots, radius_m, crs_of(survey))
-        inputs = [config, own and own.path, *(source.path for source in survey.sources)]
+        inputs = [config, own.path if own else None, *(source.path for source in survey.sources)]
         check_overwrite(paths, inputs, overwrite)
         near = files_near(survey, own, GROUND_REACH_M) if own and not cell_m else survey
         with running(Path(out), workers, _SHARES, progress) as run:
             near = decoded(run, near)
             work = partial(
-                _measure, Terrain.of(run, near, options), survey.frame, own and own.areas_m2
+                _measure,
+                Terrain.of(run, near, options),
+                survey.frame,
+                own.areas_m2 if own else np.empty(0),
             )
             with run.stage("file"):
                 block = block_of(cell_m, options.tile_size_m) if cell_m else None
@@ -190,7 +193,8 @@ def _write_grid(path: Path, stores: dict[Place, Store], survey: PointSurvey) -> 
         squares[block.first_row // SQUARE_CELLS, block.first_col // SQUARE_CELLS].append(block)
         corners += [(cells := cells_of(block)).min(axis=1), cells.max(axis=1)]
     first, last = np.min(corners, axis=0), np.max(corners, axis=0)
-    grid = Grid(block.cell_m, *first.tolist(), *(last - first + 1).tolist(), frame=survey.frame)
+    (top, left), (height, width) = first.tolist(), (last - first + 1).tolist()
+    grid = Grid(block.cell_m, top, left, height, width, survey.frame)
     with MosaicWriter(path, grid, np.float32, np.nan, bands=METRICS) as writer:
         for members in squares.values():
             rows, cols = np.hstack([cells_of(block) for block in members])

@@ -104,7 +104,7 @@ def read_plots(
     source: Layer, radius_m: float | None, survey: SurveyCrs, role: str = "plots"
 ) -> Plots:
     """In metres of the survey's frame. A table with no CRS shares the survey's."""
-    checked_layer(source, role)
+    source = checked_layer(source, role)
     path = name_of(source, role)
     if not isinstance(source, GeoDataFrame):
         source = read_as_stored(path, layer_of(source), prefer=(role,))

@@ -17,6 +17,7 @@ from canopy.estimation.area_estimates import EXTRAPOLATED, CellEstimates, of_plo
 from canopy.estimation.field_plots import read_targets, units_per_ha
 from canopy.estimation.measure_land import SOURCES, MappedSurvey
 from canopy.estimation.plot_fit import PlotFit
+from canopy.estimation.predictors import optional_columns
 from canopy.estimation.stand_model import Calibrated, StandModel
 from canopy.estimation.write_estimates import Estimates, earlier_files, file_names, write_estimates
 from canopy.files.paths import PathLike
@@ -103,7 +104,7 @@ def estimate(
             calibrated = replace(own, plot_m2=float(np.median(field.areas_m2)))
         elif saved:
             observed, calibrated = saved.observed, saved.calibrated
-            _check_suits(calibrated, own, folder, Path(model or ""))
+            _check_suits(saved, own, survey.layers["crowns"].columns, folder, Path(model or ""))
         names = file_names(list(observed), field is not None, stands is not None)
         stale = [out / name for name in earlier_files(out) if name not in names]
         inputs = [
@@ -156,11 +157,19 @@ def _plots_on(
     return plots
 
 
-def _check_suits(fitted: Calibrated, own: Calibrated, folder: Path, model: Path) -> None:
+def _check_suits(
+    saved: StandModel, own: Calibrated, columns: Sequence[str], folder: Path, model: Path
+) -> None:
+    fitted = saved.calibrated
     if lacking := [name for name in fitted.sources if name not in own.sources]:
         raise InputError(
             f"{model} uses the {lacking[0]}, which {folder} lacks. Map it {SOURCES[lacking[0]]}. "
             "Or fit the model to a result that was mapped like this one."
+        )
+    if lacking := [name for name in optional_columns(list(saved.plots)) if name not in columns]:
+        raise InputError(
+            f"{model} uses the crowns' {lacking[0]}, which {folder} lacks. Map it with the same "
+            "kinds of input and the same flags as the model's own result."
         )
     if (fitted.method, round(fitted.resolution_m, 2)) != (own.method, round(own.resolution_m, 2)):
         warn(
@@ -187,13 +196,13 @@ def _estimated(
     measured = [
         survey.measure_plot(shape, of_returns.get(i)) for i, shape in enumerate(plots.shapes)
     ]
-    fit = field and PlotFit.of(field, observed, concat(measured[:count]), calibrated)
+    fit = PlotFit.of(field, observed, concat(measured[:count]), calibrated) if field else None
     model = fit.model if fit else saved
     assert model is not None
     large = np.where(is_small, np.array(None), shapes)
     cells = CellEstimates.of(model, survey.measure_cells(run, calibrated.cell_m, of_returns, large))
     rows = cells.of_polygons()
-    for number, own in zip(np.flatnonzero(is_small), measured[count:], strict=True):
+    for number, own in zip(np.flatnonzero(is_small).tolist(), measured[count:], strict=True):
         if own["surveyed_m2"].item():
             rows[number] = of_plot(model, own)
     return fit, cells, _with_totals(rows, shapes, list(model.estimators))

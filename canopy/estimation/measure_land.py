@@ -63,8 +63,8 @@ class CellTable:
     def of(cls, stores: list[Store]) -> Self:
         cells, shared = ([store.array(name) for store in stores] for name in ("cells", "overlaps"))
         starts = np.cumsum([0, *map(len, cells)])
-        for start, overlaps in zip(starts, shared, strict=False):
-            overlaps[:, 1] += start
+        for start, own in zip(starts, shared, strict=False):
+            own[:, 1] += start
         (rows, cols, areas_m2), pairs = np.concatenate(cells).T, np.concatenate(shared).T
         overlaps = Overlaps(pairs[0].astype(int), pairs[1].astype(int), pairs[2])
         return cls(stores, starts, rows.astype(int), cols.astype(int), areas_m2, overlaps)
@@ -102,7 +102,11 @@ class MappedSurvey:
         if "understorey" in wanted and (below := result_layers(folder).get("understorey")):
             layers["understorey"] = below
         points = _reopened_points(folder, run, land) if "points" in wanted else None
-        has = {"heights": land.chm, "points": points, "understorey": layers.get("understorey")}
+        has: dict[str, object] = {
+            "heights": land.chm,
+            "points": points,
+            "understorey": layers.get("understorey"),
+        }
         has["metrics"] = "height_p75_m" in layers["crowns"].columns
         dem = open_result_heights(raster_file(folder, "dem")) if points else None
         lidar = run.get("settings", {}).get("lidar", {})
@@ -203,7 +207,7 @@ class MappedSurvey:
         return DataFrame(found), surveyed, trees
 
     def _trees(self, bounds: Bounds) -> DataFrame:
-        wanted = (*predictors.TREE_COLUMNS, *predictors.BAND_COLUMNS)
+        wanted = [*predictors.TREE_COLUMNS, *predictors.BAND_COLUMNS]
         wanted += predictors.METRIC_COLUMNS * ("metrics" in self.sources)
         to_m, tables = self.land.grid.frame.metres_per_unit, []
         for name, layer in self.layers.items():

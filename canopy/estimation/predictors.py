@@ -4,6 +4,8 @@ Saved models name these predictors, so each name keeps its definition for good. 
 logarithms, in which stand figures follow them as straight lines.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 from pandas import DataFrame
 from scipy import ndimage
@@ -119,6 +121,12 @@ def tree_predictors(
     for name in own.keys() & {"dead_probability", "ndvi", *BAND_COLUMNS}:
         found[f"crowns_{name}"] = mean(own[name], area_m2 * is_crown)
     return found
+
+
+def optional_columns(names: Collection[str]) -> list[str]:
+    """The columns of the crowns that these predictors need, and that not every result has."""
+    found = (name.removeprefix("crowns_") for name in names if name.startswith("crowns_"))
+    return [*found, *["score"] * ("stand_score" in names)]
 
 
 def plain_sums(trees: DataFrame, hectares: float) -> dict[str, float]:

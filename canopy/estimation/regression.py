@@ -24,6 +24,9 @@ _LEAST_VARIANCE = 1e-12
 _NOISE_RATIOS = np.logspace(-3, 1.5, 28)
 # Added before the logarithm, in means of the target. The largest makes the model nearly linear.
 _OFFSETS, _LEAST_OFFSET_WITH_ZEROS = (0.0, 0.1, 0.3, 1.0, 3.0), 0.1
+# However alike the plots are, extrapolation begins only this many deviations from each, and a
+# deviation is at least this much of a logarithm or a share.
+_NOTABLE_DEVIATIONS, _NOTABLE_DIFFERENCE = 0.5, 0.1
 _FOLDS, _PLOTS_A_FOLD = (5, 20), 4
 # Residuals may share this part of their variance, which fades over this distance.
 _SHARED_PARTS, _RANGES_M = (0.0, 0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8), (40, 80, 160, 320, 640)
@@ -51,7 +54,7 @@ class Regression:
     def fit(cls, predictors: np.ndarray, observed: np.ndarray, is_main: np.ndarray) -> Self:
         """The offset and the noise are the likeliest. `is_main` marks one process's predictors."""
         scores = standard_scores(predictors, predictors)
-        varies, mean = scores.any(axis=0), observed.mean() or 1.0
+        varies, mean = np.abs(scores).max(axis=0) > 0, observed.mean() or 1.0
         has_zeros = observed.min() < _LEAST_OFFSET_WITH_ZEROS * mean
         offsets = [mean * o for o in _OFFSETS if o >= _LEAST_OFFSET_WITH_ZEROS or not has_zeros]
         fits = [_likeliest(scores, varies, np.log(observed + offset)) for offset in offsets]
@@ -101,10 +104,13 @@ class Regression:
         return fitted
 
 
-def standard_scores(predictors: np.ndarray, plots: np.ndarray) -> np.ndarray:
+def standard_scores(
+    predictors: np.ndarray, plots: np.ndarray, least_deviation: float = 0
+) -> np.ndarray:
     """Deviations from the plots' mean. A missing value, or one that the plots share, gives 0."""
-    known = np.ma.masked_invalid(plots)
-    mean, deviation = known.mean(axis=0).filled(0), known.std(axis=0).filled(0)
+    counts = np.maximum(np.isfinite(plots).sum(axis=0), 1)
+    mean = np.nansum(plots, axis=0) / counts
+    deviation = np.sqrt(np.nansum((plots - mean) ** 2, axis=0) / counts).clip(least_deviation)
     scores = (predictors - mean) / np.where(deviation > 1e-6, deviation, np.inf)
     return np.nan_to_num(scores).clip(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
 
@@ -230,6 +236,9 @@ def mean_residual(residuals: np.ndarray, xy: np.ndarray) -> tuple[float, float, 
 
 def is_unlike(predictors: np.ndarray, plots: np.ndarray) -> np.ndarray:
     """Whether each place is farther from every plot than any plot is from its nearest other."""
-    known = standard_scores(plots, plots)
+    known, scores = (
+        standard_scores(each, plots, _NOTABLE_DIFFERENCE) for each in (plots, predictors)
+    )
     farthest = np.sort(cdist(known, known))[:, 1].max()
-    return cdist(standard_scores(predictors, plots), known).min(axis=1) > farthest
+    least = _NOTABLE_DEVIATIONS * np.sqrt(plots.shape[1])
+    return cdist(scores, known).min(axis=1) > max(farthest, least)

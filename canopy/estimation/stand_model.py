@@ -110,7 +110,7 @@ class StandModel:
             is_sound = set(calibrated.sources) <= set(SOURCES) and 1 <= calibrated.cell_m <= 1000
             if not (is_sound and model.predict(plots).notna().any().all() and estimators):
                 raise ValueError("it gives no estimates")
-        except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
             raise InputError(f"{path} is damaged ({str(error)[:80]}). {_REMEDY}") from error
         return model
 
