@@ -73,14 +73,7 @@ def crowns(
     spectra: Annotated[
         bool, Option("--spectra", help="Also each crown's mean in every band of the image.")
     ] = False,
-    tile_size_m: Annotated[
-        float | None,
-        Option(
-            "--tile-size",
-            metavar="M",
-            help="Side of a processing tile in metres. [default: up to 1024]",
-        ),
-    ] = None,
+    tile_size_m: flags.TileSize = None,
     workers: flags.Workers = None,
     scheduler: flags.Scheduler = None,
     resume: Annotated[bool, Option("--resume", help="Finish a run that was stopped.")] = False,

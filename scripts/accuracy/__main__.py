@@ -16,6 +16,7 @@ PARTS = (
     "species",
     "calibration",
     "inventory",
+    "estimates",
     "change",
 )
 
