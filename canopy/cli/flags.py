@@ -82,6 +82,15 @@ Changes = Annotated[
     list[str] | None,
     _flag("--set", "NAME=VALUE", "Any one setting, such as method.alpha=0.1. May repeat."),
 ]
+CrownSignature = Annotated[
+    str | None,
+    _flag(
+        "--signature",
+        "NAME",
+        "The pixels that stand for a crown: mean, lit or, for species, centre. "
+        "[default: lit for `correct` and leckie, else to suit the bands]",
+    ),
+]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]

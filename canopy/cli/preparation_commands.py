@@ -28,9 +28,7 @@ def correct(
         str | None,
         Option(metavar="NAME", help="gain, or additive for Leckie's. [default: from the data]"),
     ] = None,
-    signature: Annotated[
-        str, Option(metavar="NAME", help="Fit to each crown's lit side, or to its whole mean.")
-    ] = "lit",
+    signature: flags.CrownSignature = None,
     azimuth_deg: Annotated[
         float | None,
         Option(

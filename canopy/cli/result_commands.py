@@ -55,10 +55,7 @@ def train(
         str,
         Option(metavar="NAME", help="ensemble, discriminant, or leckie for maximum likelihood."),
     ] = "ensemble",
-    signature: Annotated[
-        str | None,
-        Option(metavar="NAME", help="centre, mean or lit. [default: to suit the rest]"),
-    ] = None,
+    signature: flags.CrownSignature = None,
     subclass: Annotated[
         str | None,
         Option(

@@ -299,9 +299,7 @@ def read_trees(
     trees = crowns.attributes([*_IDENTITY, *_MEASURES, *own], bbox).astype(
         dict.fromkeys(_MEASURES, float)
     )
-    if species is None and (folder / _SPECIES_FILE).exists():
-        species = folder / _SPECIES_FILE
-    if species is None:
+    if (species := _species_file(folder, species)) is None:
         return trees
     wanted = [*_IDENTITY, "species"]
     named = _crowns_layer(species, wanted).attributes(wanted, bbox)
@@ -337,9 +335,11 @@ def has_metrics(folder: Path) -> bool:
 
 def species_layer(folder: Path, species: Path | None) -> Layer:
     """That of the given file, else of the folder's `species.gpkg`, else the crowns themselves."""
-    if species is None and not (folder / _SPECIES_FILE).exists():
-        return _crowns_layer(trees_file(folder), _IDENTITY)
-    return _crowns_layer(species or folder / _SPECIES_FILE, [*_IDENTITY, "species"])
+    return _crowns_layer(_species_file(folder, species) or trees_file(folder), _IDENTITY)
+
+
+def _species_file(folder: Path, given: Path | None) -> Path | None:
+    return given or (folder / _SPECIES_FILE if (folder / _SPECIES_FILE).exists() else None)
 
 
 def _crowns_layer(path: Path, columns: list[str]) -> Layer:

@@ -23,17 +23,12 @@ from scripts.accuracy.common import data_folder, print_table
 Gradient = Callable[[np.ndarray], np.ndarray]
 
 IMAGES = ("neon/YELL", "neon/OSBS_029", "neon/SOAP_061", "surveys/kootenay")
-AZIMUTHS_DEG = (0, 90, 35)
+AZIMUTHS_DEG = (90, 35)
 BLOCKS_A_SIDE = 10
 
 
-def linear(position: np.ndarray) -> np.ndarray:
-    """Grey levels from one edge (-1) through nadir (0) to the other (1): -35 to +35."""
-    return 35 * position
-
-
 def quadratic(position: np.ndarray) -> np.ndarray:
-    """From -25 to +45."""
+    """Grey levels from one edge (-1) through nadir (0) to the other (1): -25 to +45."""
     return 35 * position + 10 * position**2
 
 
@@ -91,7 +86,7 @@ def row(name: str, gradient: Gradient, folder: Path) -> list[str]:
             [trial.cut_against_corrected(), *map(trial.cut_against_untouched, (True, False))]
         )
     columns = (" / ".join(f"{100 * cut:.0f}" for cut in column) for column in np.transpose(cuts))
-    return [Path(name).name, gradient.__name__, *columns]
+    return [Path(name).name, *columns]
 
 
 def main() -> None:
@@ -103,8 +98,8 @@ def main() -> None:
     ]
     with tempfile.TemporaryDirectory() as folder:
         print_table(
-            ["Image", "Gradient", *header],
-            (row(name, shape, Path(folder)) for name in IMAGES for shape in (linear, quadratic)),
+            ["Image", *header],
+            (row(name, quadratic, Path(folder)) for name in IMAGES),
         )
 
 
