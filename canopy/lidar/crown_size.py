@@ -145,8 +145,10 @@ def estimate_crown_size(chms: Sequence[Raster], min_height_m: float) -> CrownSiz
     heights_m, diameters_m = np.hstack([np.empty((2, 0)), *trees])
     intercept = 0.0
     if len(heights_m):
+        levels = np.log(diameters_m / heights_m**_STAND_SLOPE)
+        is_clump = levels > np.quantile(levels, 0.5, method="higher") + _STAND_SD
         # By diameter, or many shrubs would outvote the trees that make up the canopy.
-        intercept = np.average(np.log(diameters_m / heights_m**_STAND_SLOPE), weights=diameters_m)
+        intercept = np.average(levels, weights=diameters_m * ~is_clump)
     elif any((chm.values >= min_height_m).any() for chm in chms):
         warn(
             "No isolated tree was found to estimate crown sizes from, so those of a usual closed "

@@ -87,6 +87,13 @@ def test_crown_sizes_are_estimated_from_isolated_trees(radius_m):
     assert Chen(estimate_crown_size=False).fitted([Scene(chm)]).crown_size == CrownSizeModel()
 
 
+def test_a_clump_does_not_widen_the_estimate():
+    radii_m = {(10, 10): 2, (30, 10): 2, (50, 10): 2, (30, 45): 9}
+    cells = sum(distances_m((60, 70), middle) < radius_m for middle, radius_m in radii_m.items())
+    model = Chen().fitted([Scene(raster(9 * cells.astype(np.float32), 0.5))]).crown_size
+    assert model.diameter_m(9) == pytest.approx(4, abs=0.51)
+
+
 @pytest.mark.parametrize("margin", [0, 5])
 def test_a_plot_of_closed_canopy_is_no_isolated_tree(margin):
     closed = np.pad(np.full((40, 40), 20, np.float32), margin, constant_values=np.nan)
