@@ -25,6 +25,7 @@ _SAME_SHAPE = 1e-6  # in the CRS's unit
 _BAND_MEAN = re.compile(r"mean_(blue|green|red|rededge|nir|pan|band_\d+)")
 _LONG_NAMES = {column.short_name: name for name, column in COLUMNS.items() if column.short_name}
 _LONG_NAMES |= {name[:10]: name for name in COLUMNS if name not in _LONG_NAMES.values()}
+_LONG_NAMES["mean_reded"] = "mean_rededge"
 _LAYERS_OWN = ("geometry", "bbox")
 
 
@@ -65,7 +66,7 @@ class GivenColumns:
             elif name not in measured or name not in self.renewable:
                 names[name] = name
                 while names[name].lower() in taken:
-                    names[name] = f"input_{names[name]}"
+                    names[name] = f"{names[name]}_input"
                 taken.add(names[name].lower())
         return names
 
@@ -182,10 +183,10 @@ def _tree_ids(
     if name is not None:
         column = table.pop(name)
         if last_id is None and (lost := int(column[~is_kept].notna().sum())):
-            table["input_tree_id"] = column
+            table["tree_id_input"] = column
             warn(
                 f"{path} has {lost:,} values of {name} that repeat or are no whole numbers from 1. "
-                "Those trees have new IDs, and the old ones are in input_tree_id."
+                "Those trees have new IDs, and the old ones are in tree_id_input."
             )
     return np.where(is_kept, given, first_new + np.cumsum(~is_kept) - 1).astype(np.int64)
 

@@ -256,6 +256,8 @@ def _amended(
             f"{source} was edited during the refresh, so nothing was replaced. Save your edits, "
             "and run `canopy refresh` again."
         )
+    if (valleys := out / "valley_crowns.parquet").is_dir():
+        warn(f"The matches in {valleys} are still those of the old crowns.")
     files = {path.name for path in drafts.iterdir()}
     files |= {name for name in run.get("files", []) if (out / name).exists()}
     kept = {name: value for name, value in run.items() if name != "no_tree_count"}

@@ -20,6 +20,7 @@ from canopy.core.options import merged, nested
 from canopy.files.locations import local_path
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput
+from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.mapping.settings import Settings, check_method, describe_method, load_settings
 from canopy.survey.staged_run import Progress
 
@@ -32,6 +33,8 @@ _FORMATS = {"gpkg": "gpkg", "parquet": "parquet", "shp": "shp", "geojson": "geoj
 _FORMATS |= {"geopackage": "gpkg", "geoparquet": "parquet", "shapefile": "shp"}
 _FOR_FINDING = ("treetops", "method", "model", "fast", "training", "crown_sizes")
 _FOR_FINDING += ("as_published", "write_steps")
+_SIZE_TABLE_HEIGHTS = ("height", "tree_height", "ht", "h")
+_SIZE_TABLE_DIAMETERS = ("crown_diameter", "crown_width", "cd")
 
 
 def source() -> Any:
@@ -204,8 +207,6 @@ class Request:
     def load_settings(self) -> Settings:
         if self.crown_sizes is None:
             return load_settings(self.config, self.changes, self.method, **self.has)
-        from canopy.mapping.user_trees import read_crown_size
-
         sizes = {"crown_size": read_crown_size(self.crown_sizes).to_mapping()}
         settings = load_settings(self.config, merged(self.changes, sizes), self.method, **self.has)
         if not hasattr(method := settings.method, "crown_size"):
@@ -258,6 +259,27 @@ class Request:
     def _given(self, role: str) -> dict[str, Any]:
         names = (spec.name for spec in fields(self) if spec.metadata.get("role") == role)
         return {name: value for name in names if (value := getattr(self, name)) is not None}
+
+
+def read_crown_size(path: PathLike) -> CrownSizeModel:
+    """Fit the model to a CSV with a height and a crown diameter for each tree."""
+    from canopy.mapping.user_trees import sizes_in  # These import pandas, which is slow.
+    from canopy.tables import read_table
+
+    path = Path(path)
+    table, sizes_m = read_table(path), []
+    for names in (_SIZE_TABLE_HEIGHTS, _SIZE_TABLE_DIAMETERS):
+        if (column := sizes_in(table, names, path)) is None:
+            raise InputError(
+                f"{path} has no column named {names[0]}_m, only "
+                f"{', '.join(map(str, table.columns[:12]))}. Name the right one so, or "
+                f"{names[0]}_ft if it is in feet."
+            )
+        sizes_m.append(column)
+    try:
+        return fit_crown_size(*sizes_m)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def _may_name_files(value: object) -> bool:

@@ -16,10 +16,9 @@ from canopy.core.grid import CrsAndUnits
 from canopy.core.tree_set import TreeSet, align_boxes_to_axes
 from canopy.files.paths import PathLike, split_layer
 from canopy.io.vector.features import in_map_units, in_metres, read_as_stored
-from canopy.lidar.crown_size import CrownSizeModel, fit_crown_size
 from canopy.results.folder import GEOPACKAGE, holds_tiles, trees_file
 from canopy.results.reader import open_layers
-from canopy.tables import find_column, number_column, read_table
+from canopy.tables import find_column, number_column
 
 Layer: TypeAlias = PathLike | GeoDataFrame
 
@@ -28,9 +27,6 @@ _DIAMETERS = ("crown_diameter", "crown_diam", "crown_width", "field_crown_diamet
 _METRES_PER = {"_m": 1.0, "": 1.0, "_ft": 0.3048, "_cm": 0.01}
 _LARGEST_TREE_M = 130.0
 _READ_FROM = "canopy_read_from"
-
-_SIZE_TABLE_HEIGHTS = ("height", "tree_height", "ht", "h")
-_SIZE_TABLE_DIAMETERS = ("crown_diameter", "crown_width", "cd")
 
 
 def checked_layer(source: object, role: str) -> Path | GeoDataFrame | None:
@@ -158,21 +154,3 @@ def sizes_in(features: pd.DataFrame, names: tuple[str, ...], path: Path) -> np.n
             f"were ignored. If they are not metres, name the column {names[0]}_ft or {names[0]}_cm."
         )
     return np.where((sizes_m > 0) & ~too_large, sizes_m, np.nan)
-
-
-def read_crown_size(path: PathLike) -> CrownSizeModel:
-    """Fit the model to a CSV with a height and a crown diameter for each tree."""
-    path = Path(path)
-    table, sizes_m = read_table(path), []
-    for names in (_SIZE_TABLE_HEIGHTS, _SIZE_TABLE_DIAMETERS):
-        if (column := sizes_in(table, names, path)) is None:
-            raise InputError(
-                f"{path} has no column named {names[0]}_m, only "
-                f"{', '.join(map(str, table.columns[:12]))}. Name the right one so, or "
-                f"{names[0]}_ft if it is in feet."
-            )
-        sizes_m.append(column)
-    try:
-        return fit_crown_size(*sizes_m)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None

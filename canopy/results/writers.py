@@ -21,12 +21,13 @@ from rasterio.dtypes import dtype_rev, typename_fwd
 from canopy.coordinates import stored_wkt
 from canopy.core.errors import warn
 from canopy.core.grid import Grid
+from canopy.core.overlaps import match_columns
 from canopy.core.process import ignoring_warnings
 from canopy.core.trees import TreeTable
 from canopy.files.atomic import atomic_write, flush_to_disk
-from canopy.io.vector.layers import arrow_column, ogr_path, short_part
+from canopy.io.vector.layers import arrow_column, ogr_path, short_part, write_layer
 from canopy.results.folder import COLUMNS, PARTITION_LIST, PARTITION_LIST_VERSION
-from canopy.results.reader import Layer
+from canopy.results.reader import Layer, open_layers
 from canopy.tables import append_csv
 
 _SHORT_NAMES = {name: column.short_name for name, column in COLUMNS.items() if column.short_name}
@@ -124,6 +125,17 @@ _WRITERS: dict[str, Callable[[Layer, Path], None]] = {
     "geojson": _write_geojson,
     "csv": _write_csv,
 }
+
+
+def rematch_valley_crowns(path: Path) -> None:
+    """Bring the matches in a GeoPackage up to date with its crowns."""
+    layers = open_layers(path, as_stored=True)
+    if "valley_crowns" in layers and "matched_tree_id" in layers["valley_crowns"].columns:
+        valleys, crowns = layers["valley_crowns"].features(), layers["crowns"].features(["tree_id"])
+        shapes, ids = valleys.geometry.to_numpy(), crowns["tree_id"].to_numpy()
+        columns = match_columns(shapes, shapes[:0], crowns.geometry.to_numpy(), ids)
+        valleys = valleys.assign(**columns).astype({"matched_tree_id": "Int64"})
+        write_layer(path, valleys, "valley_crowns")
 
 
 def write_spectra(

@@ -64,7 +64,7 @@ def test_tiles_of_overlapping_files_stopped_and_resumed_equal_the_whole(stand, w
     assert canopy.map_trees(files, **asked, resume=True).run["reused_tasks"] >= 20
     assert_same_results(tmp_path / "out", whole.folder)
     below = canopy.TreeMap(tmp_path / "out").understorey.sort_values("tree_id", ignore_index=True)
-    assert below.to_wkb().equals(whole.understorey.to_wkb())
+    assert below.drop(columns="source_file").to_wkb().equals(whole.understorey.to_wkb())
 
 
 def test_a_chm_gives_the_columns_that_it_can(whole, tmp_path):

@@ -123,6 +123,6 @@ def test_an_input_deep_in_a_folder_of_results_is_never_replaced(savanna, tmp_pat
 
 
 def test_more_trees_than_ids_are_refused(savanna, tmp_path, monkeypatch):
-    monkeypatch.setattr(stitching, "_MOST_TREES", 10)
+    monkeypatch.setattr(stitching, "MOST_TREES", 10)
     with pytest.raises(canopy.InputError, match="over 10 trees"):
         canopy.map_trees(savanna, out=tmp_path)

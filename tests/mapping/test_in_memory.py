@@ -1,12 +1,15 @@
 """The step functions give what the whole job gives."""
 
 from dataclasses import replace
+from inspect import signature
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import canopy
 from canopy.cli import main
+from canopy.detector import methods
 from tests.mapping.surveys import crowns_of, share_identical, write_points
 
 
@@ -100,3 +103,19 @@ def test_a_written_raster_reads_back(models, tmp_path):
 def test_a_path_in_place_of_a_raster_is_refused():
     with pytest.raises(canopy.InputError, match="Give a CHM"):
         canopy.find_crowns("chm.tif")
+
+
+def test_the_network_runs_once_on_a_survey_that_is_its_own_sample(sample_data, tmp_path):
+    with patch.object(methods, "crown_maps", wraps=methods.crown_maps) as network:
+        canopy.map_trees(image=sample_data / "savanna_cir.tif", out=tmp_path, fast=True, workers=1)
+    assert network.call_count == 1
+
+
+def test_every_keyword_of_map_trees_reaches_the_request(tmp_path):
+    keywords = {name: object() for name in signature(canopy.map_trees).parameters if name != "out"}
+    with (
+        patch("canopy.mapping.map_trees.Request", side_effect=LookupError) as request,
+        pytest.raises(LookupError),
+    ):
+        canopy.map_trees(**keywords, out=tmp_path)
+    assert request.call_args.kwargs == keywords

@@ -58,7 +58,7 @@ def test_any_polygons_are_measured_and_keep_their_columns(tiled, chm, tmp_path):
     )
     asked = {"tiled": tiled, "tile_size_m": 12, "metrics": True, "formats": "shp,geojson,csv"}
     result = canopy.map_trees(chm=chm, outlines=path, out=tmp_path / "out", workers=1, **asked)
-    crowns = result.crowns.sort_values("input_Height_m", ignore_index=True)
+    crowns = result.crowns.sort_values("Height_m_input", ignore_index=True)
     assert crowns["tree_id"].tolist() == [7, 21, 3, 22, 9, 20]
     assert crowns["note"].tolist()[:5] == [*"abcde"]
     assert (crowns["seen"] == "2024-05-01").all()

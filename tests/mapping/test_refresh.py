@@ -141,3 +141,12 @@ def test_a_refresh_that_is_stopped_loses_no_edit(from_chm, monkeypatch):
         canopy.refresh(folder, workers=1)
     edit(folder)
     assert_follows_the_edits(canopy.refresh(folder, workers=1), old.iloc[1:])
+
+
+def test_valley_crowns_are_matched_to_the_crowns_that_are_left(from_chm, sample_data):
+    result = from_chm(image=sample_data / "savanna_cir.tif", method="silva")
+    before, left = result.valley_crowns, result.crowns.iloc[::2]
+    left.to_file(result.folder / "trees.gpkg", layer="crowns")
+    after = canopy.refresh(result.folder, workers=1).valley_crowns
+    assert after.geometry.geom_equals(before.geometry).all()
+    assert set() < set(after["matched_tree_id"].dropna()) <= set(left["tree_id"])

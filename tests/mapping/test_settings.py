@@ -6,8 +6,8 @@ import tomli_w
 import canopy
 from canopy.cli.flags import parse_changes
 from canopy.mapping.presets import METHODS, PRESETS
+from canopy.mapping.request import read_crown_size
 from canopy.mapping.settings import load_settings
-from canopy.mapping.user_trees import read_crown_size
 from tests.mapping.surveys import assert_same_results
 
 

@@ -194,9 +194,8 @@ def write_results(
         counts["no_tree"] = sum(map(results.no_tree_count, range(len(tiles))))
     if results.additions:
         names = results.additions.columns.names_beside(measured)
-        for old, new in names.items():
-            if old != new:
-                warn(f"Canopy has its own column {old.lower()}, so the outlines' is kept as {new}.")
+        if renamed := [new for old, new in names.items() if old != new]:
+            warn(f"Columns of the outlines with Canopy's own names are now {', '.join(renamed)}.")
     exported = {suffix: suffix for suffix in formats if suffix != "gpkg"}
     run.tasks("export", partial(_export, folder), exported, None, holds_gil=True)
     return counts
@@ -219,6 +218,10 @@ def _write_geopackage(results: Results, store: StoreWriter) -> None:
     }
     if results.geopackage is None:
         add_styles(path)
+    else:
+        from canopy.results.writers import rematch_valley_crowns
+
+        rematch_valley_crowns(path)
 
 
 def _write_raster(name: str, results: Results, store: StoreWriter) -> None:
