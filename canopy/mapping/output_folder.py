@@ -110,6 +110,8 @@ def is_finished(out: Path, job: Job, identity: Identity) -> bool:
     declared = fields(job.settings.method)
     usual = {f"method.{f.name}": "auto" if f.default is None else f.default for f in declared}
     usual |= flattened(SurveyOptions().to_mapping())
+    if (valley := job.settings.valley) is not None:
+        usual |= flattened({"valley": type(valley)().to_mapping()})
     if record.get("identity") == then.digest and (
         not changed_setting(then.settings, identity.settings, is_retuned=True)
         if is_first_release

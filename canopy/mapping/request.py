@@ -31,8 +31,8 @@ Paths = PathLike | Iterable[PathLike]
 
 _FORMATS = {"gpkg": "gpkg", "parquet": "parquet", "shp": "shp", "geojson": "geojson", "csv": "csv"}
 _FORMATS |= {"geopackage": "gpkg", "geoparquet": "parquet", "shapefile": "shp"}
-_FOR_FINDING = ("treetops", "method", "model", "fast", "training", "crown_sizes")
-_FOR_FINDING += ("as_published", "write_steps")
+_FOR_FINDING = ["treetops", "method", "model", "fast", "training", "crown_sizes"]
+_FOR_FINDING += ["as_published", "write_steps"]
 _SIZE_TABLE_HEIGHTS = ("height", "tree_height", "ht", "h")
 _SIZE_TABLE_DIAMETERS = ("crown_diameter", "crown_width", "cd")
 

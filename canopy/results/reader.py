@@ -123,6 +123,7 @@ def open_layers(path: Path, as_stored: bool = False) -> dict[str, Layer]:
     that have `no_tree` set, and are refused if edits have made their totals wrong.
     """
     path = path.absolute()
+    layers: dict[str, Layer]
     layers = {path.stem: _open_partitions(path)} if holds_tiles(path) else _open_geopackage(path)
     if as_stored or (run := run_behind(path)) is None:
         return layers
