@@ -95,12 +95,12 @@ def test_leckies_form_follows_a_valley_only_if_deep_and_dark_enough(change, coun
 
 
 def test_only_a_large_isolation_is_outlined_again_with_the_longer_jump():
-    valleys = np.zeros((8, 9), np.bool_)
-    valleys[:3, 4] = True
+    valleys = np.zeros((8, 15), np.bool_)
+    valleys[:3, 7] = True
     isols = follow_crowns(valleys, 1)
-    np.testing.assert_array_equal(split_clusters(isols, valleys, most_cells=72, jump=5), isols)
-    parts = split_clusters(isols, valleys, most_cells=60, jump=5)
-    assert (parts == [2, 2, 2, 2, 0, 3, 3, 3, 3]).all()
+    np.testing.assert_array_equal(split_clusters(isols, valleys, most_cells=120, jump=5), isols)
+    parts = split_clusters(isols, valleys, most_cells=100, jump=5)
+    assert (parts == [2] * 7 + [0] + [3] * 7).all()
 
 
 def test_fragments_rejoin_their_brighter_neighbour():
