@@ -1,6 +1,5 @@
 """Cut one cloud for each plot out of a survey."""
 
-import re
 from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -18,6 +17,7 @@ from canopy.clouds.cloud_run import (
     check_filled,
     crs_of,
     decoded,
+    file_stem,
     files_near,
     running,
 )
@@ -144,13 +144,6 @@ def _file_names(plots: Plots) -> list[str]:
             "such as / and :. Rename those plots."
         )
     return names
-
-
-def file_stem(name: str) -> str:
-    """The name, as every system allows it for a file."""
-    return re.sub(r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(?i:con|prn|aux|nul|com\d|lpt\d)$)', "_", name)[
-        :100
-    ]
 
 
 def _read_records(source: PointSource) -> Iterator[np.ndarray]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, running
+from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, file_stem, running
 from canopy.clouds.point_metrics import GROUND_CLASS
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.points import PointCloud
@@ -125,7 +125,7 @@ def _output_paths(survey: PointSurvey, out: Path) -> list[Path]:
     if out.suffix.lower() in _OTHER_FORMATS and not out.is_dir():
         raise InputError(f"{out} is no name for a point file. End it in .laz or .las.")
     names = [
-        path.stem.removesuffix(".copc")
+        file_stem(path.stem.removesuffix(".copc"))
         + (path.suffix if path.suffix.lower() in LAS_SUFFIXES else ".laz")
         for path in (source.path for source in survey.sources)
     ]

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame
 
 from canopy import __version__
-from canopy.clouds.clip_plots import file_stem
+from canopy.clouds.cloud_run import file_stem
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.estimation.area_estimates import EXTRAPOLATED, CellEstimates
