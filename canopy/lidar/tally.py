@@ -57,7 +57,7 @@ class PointTally:
     def add_points(self, cloud: PointCloud) -> None:
         if not len(cloud):
             return
-        codes = cloud.classification.astype(np.intp)
+        codes = cloud.classification.astype(np.uint16)
         passing, last = np.bincount(2 * codes + cloud.is_last, minlength=512).reshape(-1, 2).T
         by_code = {"class": passing + last, "passing": passing}
         if cloud.return_number is not None:

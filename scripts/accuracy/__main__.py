@@ -13,6 +13,7 @@ PARTS = (
     "correction",
     "flight_lines",
     "ground",
+    "doubts",
     "species",
     "calibration",
     "inventory",

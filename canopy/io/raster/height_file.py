@@ -34,7 +34,7 @@ _LEAST_OPEN_SHARE, _LEAST_CROWDING, _RAISED_M = 0.1, 1.5, 1.5
 _GAPPED_M2, _LOWEST_GAP_M = 8_000, 10.0
 
 _LEAST_REPEATS, _LEAST_RUNS = 1.4, 8
-_CANOPY_M = 2.0
+_CANOPY_M, _PIT_M, _NARROWEST_GAP_M = 2.0, 3.0, 1.5
 # Of the canopy's cells. Those of a metre are also zero in real gaps between crowns.
 _MOST_ZEROS, _MOST_ZEROS_IF_FINE, _FINE_CELL_M = 0.25, 0.12, 0.75
 
@@ -90,7 +90,7 @@ def with_true_cells(files: Sequence[RasterFile], flag: str) -> tuple[RasterFile,
             f"{finest[0].path} was enlarged from cells of {cell_m:.3g} m by repeating them, so it "
             "is read in cells of that size. To choose another, give --resolution."
         )
-    elif flag == "--chm" and (share := _empty_share(windows)) > (
+    elif flag == "--chm" and (share := _empty_share(windows, pixel_m)) > (
         _MOST_ZEROS_IF_FINE if pixel_m < _FINE_CELL_M else _MOST_ZEROS
     ):
         # Pulses fall at random, so a cell of n pixels is empty with the chance share**n.
@@ -98,8 +98,8 @@ def with_true_cells(files: Sequence[RasterFile], flag: str) -> tuple[RasterFile,
         changes["pooled"] = max(min(math.ceil(math.sqrt(pixels)), round(1 / pixel_m)), 1)
         warn(
             f"{finest[0].path} has 0 in {share:.0%} of its canopy, as in cells that no pulse hit. "
-            f"It is read in cells of {changes['pooled'] * pixel_m:.3g} m, and those that are still "
-            "0 within a crown are filled. The point cloud would give better crowns."
+            f"It is read in cells of {changes['pooled'] * pixel_m:.3g} m, and the pits that are "
+            "left in crowns are filled. The point cloud would give better crowns."
         )
     return tuple(replace(file, **changes) if file.pixel_m == pixel_m else file for file in files)
 
@@ -114,15 +114,17 @@ def _repeats(windows: list[np.ndarray]) -> float:
     return float(usual.mean()) if len(usual) > 0.8 * len(runs) else 1.0
 
 
-def filled_zeros(heights: np.ndarray) -> np.ndarray:
-    """Zeros in gaps under three cells wide take the height around them."""
+def filled_pits(heights: np.ndarray, cells: int = 3) -> np.ndarray:
+    """Zeros and deep pits under so many cells wide take the height around them."""
     from scipy import ndimage
 
-    return np.where(heights == 0, ndimage.grey_closing(np.nan_to_num(heights), 3), heights)
+    around = ndimage.grey_closing(np.nan_to_num(heights), cells)
+    return np.where((heights == 0) | (heights < around - _PIT_M), around, heights)
 
 
-def _empty_share(windows: list[np.ndarray]) -> float:
-    canopy = np.concatenate([window[filled_zeros(window) > _CANOPY_M] for window in windows])
+def _empty_share(windows: list[np.ndarray], pixel_m: float) -> float:
+    cells = max(3, round(_NARROWEST_GAP_M / pixel_m))
+    canopy = np.concatenate([window[filled_pits(window, cells) > _CANOPY_M] for window in windows])
     return float(np.mean(canopy == 0)) if len(canopy) > 100 else 0.0
 
 

@@ -26,7 +26,7 @@ from canopy.io.raster.band_files import stack_bands
 from canopy.io.raster.file import RasterFile, check_raster, inspect_raster
 from canopy.io.raster.height_file import (
     as_heights,
-    filled_zeros,
+    filled_pits,
     heights_m,
     warn_if_cells_coarse,
     warn_if_not_chm,
@@ -189,7 +189,7 @@ class ChmMosaic(Mosaic):
         if not any(self.files[index].pooled for index in self._near(grid)):
             return self._highest(grid, preview)
         wider = self._highest(grid.padded(2 * grid.cell_m), preview)
-        return wider.with_values(filled_zeros(wider.values)).on(grid)
+        return wider.with_values(filled_pits(wider.values)).on(grid)
 
     def _highest(self, grid: Grid, preview: bool) -> Raster:
         values = np.full(grid.shape, np.nan, np.float32)

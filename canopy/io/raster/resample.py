@@ -6,6 +6,7 @@ GDAL's warper does not promise that, and costs several times the decoding on ali
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -142,7 +143,7 @@ def _resample_along_axes(
         peaks = _largest(_largest(heights, down, axis=1), across, axis=2)
         return Piece(grid, peaks, ~np.isnan(peaks[0]))
     if holes is None:
-        weight = np.outer(*(_one_if_even(taps.shares.sum(axis=0)) for taps in (down, across)))
+        weight = np.outer(*(taps.shares.sum(axis=0) for taps in (down, across)))
     else:
         np.copyto(values, 0, where=holes)
         weight = _summed(_summed((~holes[None]).view(np.uint8), down, 1), across, 2)[0]
@@ -151,12 +152,7 @@ def _resample_along_axes(
     mean = total.astype(np.float32, copy=False)
     if (weight != 1).any():
         mean /= np.maximum(weight, 1e-9, dtype=np.float32)
-    return Piece(grid, mean, np.broadcast_to(np.divide(weight, area, dtype=np.float32), grid.shape))
-
-
-def _one_if_even(values: np.ndarray) -> np.ndarray:
-    """Equal values as a single one, which broadcasts at less cost."""
-    return values[:1] if (values == values[0]).all() else values
+    return Piece(grid, mean, np.divide(weight, area, dtype=np.float32))
 
 
 def _rounded(pixels: np.ndarray | float) -> np.ndarray:
@@ -192,32 +188,16 @@ def _tapped(values: np.ndarray, taps: _Taps, axis: int) -> Iterator[tuple[np.nda
 
 
 def _summed(values: np.ndarray, taps: _Taps, axis: int) -> np.ndarray:
-    whole = bool(np.isin(taps.shares, (0, 1)).all())
-    # Bytes add up exactly in 16 bits, at twice the speed of floats.
-    exact = whole and values.dtype == np.uint8 and len(taps.shares) < 256
-    dtype = np.uint16 if exact else np.float32
-    if len(taps.shares) == 1 and (taps.shares == 1).all():
-        return next(_tapped(values, taps, axis))[0]
-    total = None
-    for picked, shares in _tapped(values, taps, axis):
-        if weighted := not (shares == 1).all():
-            picked = np.multiply(picked, _one_if_even(shares).astype(dtype), dtype=dtype)
-        if total is None:
-            total = picked.astype(dtype, copy=not weighted)
-        else:
-            np.add(total, picked, out=total, dtype=dtype)
-    assert total is not None
-    return total
+    layers = (
+        picked if (shares == 1).all() else np.multiply(picked, shares, dtype=np.float32)
+        for picked, shares in _tapped(values, taps, axis)
+    )
+    return reduce(partial(np.add, dtype=np.float32), layers)
 
 
 def _largest(values: np.ndarray, taps: _Taps, axis: int) -> np.ndarray:
-    layers = (
-        np.where(shares > 0, picked, np.nan) for picked, shares in _tapped(values, taps, axis)
-    )
-    largest = next(layers)
-    for layer in layers:
-        np.fmax(largest, layer, out=largest)
-    return largest
+    tapped = _tapped(values, taps, axis)
+    return reduce(np.fmax, (np.where(shares > 0, picked, np.nan) for picked, shares in tapped))
 
 
 def _resample_by_points(
