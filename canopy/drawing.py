@@ -3,15 +3,16 @@
 import colorsys
 import math
 import zlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
 from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
 
-from canopy.core.grid import Grid
+from canopy.core.grid import Bounds, Grid
 from canopy.core.method import Curve
 from canopy.core.raster import Image, Raster
 from canopy.files.atomic import atomic_write
@@ -20,6 +21,7 @@ from canopy.files.paths import PathLike
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
 
 NO_DATA_COLOUR = (232, 232, 228)
 # From bare ground to the tallest trees.
@@ -35,6 +37,8 @@ _ON_GREEN, _ON_RED = (255, 40, 255), (0, 255, 255)
 _PAPER_INDEX, _INK_INDEX = NO_DATA_INDEX + 1, NO_DATA_INDEX + 2
 
 Colour = int | tuple[int, int, int]
+# What to draw behind a rectangle, with at most about so many cells a side.
+BackdropReader = Callable[[Bounds, int], Raster | Image | None]
 
 NAME = "side_view.png"
 _WIDTH, _MOST_HEIGHT, _MARGIN, _EM = 1400, 700, 60, 16
@@ -43,14 +47,24 @@ _GOLDEN_TURN = 0.618034
 
 _MOST_MARKED_TOPS = 5000
 
-_MOST_PANELS = 48
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+MOST_PANELS = 48
+_CELLS_ACROSS = 2000
+# Blue, yellow and red differ in lightness too, for colour-blind readers and on grey backdrops.
 _STYLES = {
-    "found": ("#009e73", "solid", "Reference tree, found"),
-    "hit": ("#555555", "dotted", "Its predicted tree"),
-    "missed": ("#0072b2", "solid", "Missed"),
-    "false": ("#d55e00", "dashed", "False tree"),
+    "found": ("#29b6ff", "solid", "Found"),
+    "hit": ("#ffffff", "dotted", "Its mapped tree"),
+    "missed": ("#ffe119", "solid", "Missed"),
+    "false": ("#ff2d55", "dashed", "False tree"),
 }
+_DARK = "#30343a"
+
+
+class Panel(NamedTuple):
+    """One plot of a quicklook. `labels` is on the backdrop's grid."""
+
+    name: str
+    backdrop: Raster | Image
+    labels: Raster
 
 
 def top_height_m(heights: np.ndarray) -> float:
@@ -105,8 +119,35 @@ def _sample(values: np.ndarray) -> np.ndarray:
     return sample if sample.size else values[np.isfinite(values)]
 
 
-def draw_quicklook(path: PathLike, backdrop: Raster | Image, labels: Raster, title: str) -> None:
-    """Write a PNG. `labels` is on the backdrop's grid, with any id a crown and 0 for none."""
+def draw_panels(path: PathLike, panels: Sequence[Panel], title: str) -> None:
+    """Write a quicklook of plots side by side, at one scale and under their names."""
+    side = max(max(panel.labels.shape) for panel in panels)
+    cols = math.ceil(math.sqrt(len(panels)))
+    gap = max(side // 7, side * cols // 45, 1)
+    step, first = side + gap, panels[0].backdrop
+    grid = Grid(first.grid.cell_m, 0, 0, math.ceil(len(panels) / cols) * step, cols * step)
+    values = np.full((*first.values.shape[:-2], *grid.shape), np.nan, np.float32)
+    ids, captions = np.zeros(grid.shape, np.uint32), []
+    for index, (name, backdrop, labels) in enumerate(panels):
+        row, col = index // cols * step + gap, index % cols * step + gap // 2
+        cells = grid.window(row, col, *labels.shape).slices_in(grid)
+        values[..., *cells], ids[cells] = backdrop.values, labels.values
+        captions.append((name, row, col, side))
+    sheet = Image(values, grid, first.bands) if isinstance(first, Image) else Raster(values, grid)
+    draw_quicklook(path, sheet, Raster(ids, grid), title, captions)
+
+
+def draw_quicklook(
+    path: PathLike,
+    backdrop: Raster | Image,
+    labels: Raster,
+    title: str,
+    captions: Sequence[tuple[str, int, int, int]] = (),
+) -> None:
+    """Write a PNG. `labels` is on the backdrop's grid, with any id a crown and 0 for none.
+
+    Each caption has its text, the row and column that it stands on, and the cells that it may span.
+    """
     grid = backdrop.grid
     longest = max(grid.shape)
     zoom = math.ceil(_LEAST_SIDE / longest) if longest <= _MOST_SIDE else _MOST_SIDE / longest
@@ -127,11 +168,22 @@ def draw_quicklook(path: PathLike, backdrop: Raster | Image, labels: Raster, tit
         picture = Pillow.fromarray(indices).resize(size, Pillow.Resampling.NEAREST)
     outlines = Pillow.fromarray(_outlines(labels.values, size))
     picture.paste(outline, mask=outlines)
+    draw, font = ImageDraw.Draw(picture), ImageFont.load_default(max(_EM, picture.width // 90))
+    draw.fontmode = "L" if top_m is None else "1"
+    for text, row, col, cells in captions:
+        letters = int(len(text) * cells * zoom / max(font.getlength(text), 1))
+        draw.text((col * zoom, row * zoom), _end_of(text, letters), ink, font, "ld")
     sheet = _with_margins(picture, grid, title, top_m, paper, ink)
     if top_m is not None:
         sheet.putpalette(height_palette().tobytes() + bytes(_PAPER + _INK))
     with atomic_write(Path(path)) as draft:
         sheet.save(draft, "PNG", compress_level=1, compress_type=zlib.Z_RLE)
+
+
+def _end_of(name: str, letters: int) -> str:
+    """The names of plots tend to differ at their ends."""
+    name = " ".join(name.split())
+    return name if len(name) <= letters else "..." + name[len(name) - letters + 3 :]
 
 
 def round_length_m(most_m: float) -> float:
@@ -215,38 +267,79 @@ def _colour(tree_id: float) -> tuple[int, ...]:
 
 
 def plot_crowns(
-    backdrop: Raster | Image | None, crowns: "GeoDataFrame", ax: "Axes | None" = None
+    read_backdrop: BackdropReader,
+    lands: Sequence[tuple[str, Bounds]],
+    crowns: "GeoDataFrame",
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the crowns and their tops over a CHM or an image, in map coordinates."""
-    if ax is None:
-        from matplotlib import pyplot
+    """Draw the crowns and their tops over a CHM or an image, in map coordinates.
 
-        ax = pyplot.subplots(figsize=(8, 7), layout="constrained")[1]
-    if backdrop is not None:
-        _draw_backdrop(backdrop, ax)
-    if len(crowns):
-        colour = "black" if backdrop is None else "white"
-        crowns.boundary.plot(ax=ax, color=colour, linewidth=min(0.8, 30 / np.sqrt(len(crowns))))
-    if len(crowns) <= _MOST_MARKED_TOPS:
-        ax.scatter(crowns["x"], crowns["y"], s=3, color="orangered", linewidths=0)
+    Several named `lands` get a panel each, unless they must share `ax`. Returns the first axes.
+    """
+    title, is_panelled = f"{len(crowns):,} trees", ax is None and len(lands) > 1
+    if is_panelled and len(lands) > MOST_PANELS:
+        title, lands = (
+            f"{title}; the first {MOST_PANELS} of {len(lands):,} plots",
+            lands[:MOST_PANELS],
+        )
+    cols = math.ceil(math.sqrt(len(lands)))
+    backdrops = [read_backdrop(bounds, _CELLS_ACROSS // cols) for _, bounds in lands]
+    top_m = max(top_height_m(b.values) if isinstance(b, Raster) else 0 for b in backdrops)
+    panels = [ax] * len(lands) if ax else _new_axes(len(lands), cols)
+    pictures = []
+    for (name, _), backdrop, panel in zip(lands, backdrops, panels, strict=True):
+        if backdrop is None:
+            continue
+        pictures.append(picture := _draw_backdrop(backdrop, top_m, panel))
+        west, east, south, north = picture.get_extent()
+        if is_panelled:
+            _draw_crowns(crowns.cx[west:east, south:north], "white", panel)
+            panel.set_title(_end_of(name, max(20, 100 // cols)), fontsize=8, parse_math=False)
+            panel.set(xlim=(west, east), ylim=(south, north), xticks=[], yticks=[])
+            panel.set(xlabel="", ylabel="")
+        elif len(lands) > 1:
+            panel.annotate(name, (east, north), fontsize=7, parse_math=False)
+    ax = panels[0]
+    if top_m:
+        ax.figure.colorbar(pictures[0], ax=[*dict.fromkeys(panels)], label="Height (m)", shrink=0.7)
+    if is_panelled:
+        ax.figure.suptitle(title)
+        return ax
+    _draw_crowns(crowns, "white" if pictures else "black", ax)
     ax.ticklabel_format(useOffset=False, style="plain")
-    ax.set(aspect="equal", xlabel="x", ylabel="y", title=f"{len(crowns):,} trees")
+    ax.set(aspect="equal", xlabel="x", ylabel="y", title=title)
     return ax
 
 
-def _draw_backdrop(backdrop: Raster | Image, ax: "Axes") -> None:
+def _new_axes(count: int, cols: int) -> list["Axes"]:
+    from matplotlib import pyplot
+
+    rows, inches = math.ceil(count / cols), max(7 / cols, 1.8)
+    figure = pyplot.figure(figsize=(cols * inches + 1, rows * inches), layout="constrained")
+    return [figure.add_subplot(rows, cols, number + 1) for number in range(count)]
+
+
+def _draw_crowns(crowns: "GeoDataFrame", colour: str, ax: "Axes") -> None:
+    from matplotlib.collections import LineCollection
+
+    rings = shapely.get_parts(shapely.boundary(crowns.geometry.to_numpy()))
+    width = min(0.8, 30 / math.sqrt(len(crowns) + 1))
+    ax.add_collection(LineCollection(_corners(rings), colors=colour, linewidths=width))
+    if len(crowns) <= _MOST_MARKED_TOPS:
+        ax.scatter(crowns["x"], crowns["y"], s=3, color="orangered", linewidths=0)
+    ax.autoscale()
+
+
+def _draw_backdrop(backdrop: Raster | Image, top_m: float, ax: "Axes") -> "AxesImage":
     from matplotlib.colors import LinearSegmentedColormap
 
     grid = backdrop.grid
-    west, south, east, north = (edge / grid.frame.metres_per_unit for edge in grid.bounds)
+    west, south, east, north = grid.bounds.scaled(1 / grid.frame.metres_per_unit)
     extent = (west, east, south, north)
     if isinstance(backdrop, Image):
-        ax.imshow(image_colours(backdrop), extent=extent)
-        return
+        return ax.imshow(image_colours(backdrop), extent=extent)
     ramp = LinearSegmentedColormap.from_list("height", np.divide(HEIGHT_COLOURS, 255))
-    top_m = top_height_m(backdrop.values)
-    picture = ax.imshow(backdrop.values, extent=extent, cmap=ramp, vmin=0, vmax=top_m)
-    ax.figure.colorbar(picture, ax=ax, label="Height (m)", shrink=0.7)
+    return ax.imshow(backdrop.values, extent=extent, cmap=ramp, vmin=0, vmax=top_m)
 
 
 def draw_curve(path: PathLike, curve: Curve) -> None:
@@ -272,13 +365,14 @@ def draw_match_map(
     plot_of: np.ndarray,
     plots: np.ndarray,
     title: str,
+    read_backdrop: BackdropReader | None = None,
 ) -> None:
     """Each shape is found, hit, missed or false. Of many plots, the worst are drawn."""
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
     errors = np.bincount(plot_of, np.isin(outcome, ("missed", "false")), len(plots))
-    shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_PANELS])
+    shown = np.sort(np.argsort(-errors, kind="stable")[:MOST_PANELS])
     if len(shown) < len(plots):
         title += f"; the {len(shown)} plots with most errors"
     cols = math.ceil(math.sqrt(len(shown)))
@@ -288,31 +382,50 @@ def draw_match_map(
     for panel, plot in enumerate(shown, start=1):
         here = plot_of == plot
         axes = figure.add_subplot(rows, cols, panel)
-        _draw_plot(axes, shapes[here], outcome[here], plots[plot])
+        around = Bounds(*shapely.total_bounds([plots[plot], *shapes[here]])).padded(2)
+        backdrop = read_backdrop and read_backdrop(around, _CELLS_ACROSS // 2 // cols)
+        _draw_plot(axes, shapes[here], outcome[here], plots[plot], backdrop)
     keys = [
-        Line2D([], [], color=colour, ls=line, label=f"{label} ({(outcome == name).sum():,})")
+        Line2D([], [], color=colour, ls=line, lw=2, label=f"{label} ({(outcome == name).sum():,})")
         for name, (colour, line, label) in _STYLES.items()
     ]
-    figure.legend(handles=keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    figure.legend(
+        handles=keys,
+        loc="outside lower center",
+        ncols=len(keys),
+        facecolor=_DARK,
+        framealpha=1,
+        labelcolor="white",
+        fontsize="large",
+    )
     figure.suptitle(title, parse_math=False)
     with atomic_write(path) as draft:
         figure.savefig(draft, dpi=130 if len(shapes) < 5000 else 300)
 
 
 def _draw_plot(
-    axes: "Axes", shapes: np.ndarray, outcome: np.ndarray, plot: shapely.Polygon
+    axes: "Axes",
+    shapes: np.ndarray,
+    outcome: np.ndarray,
+    plot: shapely.Polygon,
+    backdrop: Raster | Image | None,
 ) -> None:
     from matplotlib.collections import PolyCollection
 
-    weight = min(1.0, 25 / math.sqrt(len(shapes) + 1))
-    axes.add_collection(PolyCollection(outer_rings(np.array([plot])), color="#f1f1f1", zorder=0))
+    weight = min(1.5, 25 / math.sqrt(len(shapes) + 1))
+    axes.add_collection(PolyCollection(outer_rings(np.array([plot])), color=_DARK, zorder=-1))
+    if backdrop is not None:
+        west, south, east, north = backdrop.grid.bounds
+        axes.imshow(
+            _greys(backdrop), "gray", vmin=-0.2, vmax=1.3, extent=(west, east, south, north)
+        )
     for name, (colour, line, _) in _STYLES.items():
         chosen = shapes[outcome == name]
         is_point = shapely.get_dimensions(chosen) == 0
         marker = "o" if name in ("found", "missed") else "+"
         x, y = shapely.get_coordinates(chosen[is_point]).T
         axes.scatter(x, y, 18 * weight**2, colour, marker=marker, linewidths=weight, zorder=3)
-        fill = "none" if name == "hit" else colour + "38"
+        fill = "none" if name == "hit" else colour + ("50" if name == "false" else "20")
         outlines = PolyCollection(
             outer_rings(chosen[~is_point]), fc=fill, ec=colour, ls=line, lw=weight
         )
@@ -325,7 +438,17 @@ def _draw_plot(
     axes.set_axis_off()
 
 
+def _greys(backdrop: Raster | Image) -> np.ndarray:
+    """From 0 to 1, and NaN for no data."""
+    if isinstance(backdrop, Raster):
+        return np.minimum(backdrop.values / top_height_m(backdrop.values), 1)
+    return np.where(np.isnan(backdrop.values[0]), np.nan, image_colours(backdrop).mean(2) / 255)
+
+
 def outer_rings(polygons: np.ndarray) -> list[np.ndarray]:
-    rings = shapely.get_exterior_ring(shapely.get_parts(polygons))
+    return _corners(shapely.get_exterior_ring(shapely.get_parts(polygons)))
+
+
+def _corners(rings: np.ndarray) -> list[np.ndarray]:
     ends = np.cumsum(shapely.get_num_coordinates(rings))
     return np.split(shapely.get_coordinates(rings), ends)[:-1]

@@ -23,20 +23,6 @@ _Crowns = Annotated[Path, Option(metavar="PATH", help=flags.CROWNS_HELP)]
 _Images = Annotated[list[str], Option(metavar="PATH", help=flags.IMAGE_HELP)]
 
 _MOST_PRINTED = 20
-_PRINTED = {
-    "area_ha": ("Area (ha)", ",.2f"),
-    "surveyed_ha": ("Surveyed (ha)", ",.2f"),
-    "trees": ("Trees", ",.0f"),
-    "understorey_trees": ("Of them understorey", ",.0f"),
-    "stems_per_ha": ("Stems/ha", ",.0f"),
-    "dead_trees_per_ha": ("Dead/ha", ",.0f"),
-    "closure_pct": ("Closure (%)", ".0f"),
-    "mean_height_m": ("Mean height (m)", ".1f"),
-    "biomass_t_per_ha": ("Biomass (t/ha)", ",.1f"),
-    "biomass_t_per_ha_low": ("From", ",.1f"),
-    "biomass_t_per_ha_high": ("To", ",.1f"),
-    "leading_species": ("Leading species", ""),
-}
 
 
 @species.command(epilog=species.info.epilog)
@@ -192,8 +178,7 @@ def stands(
 ) -> None:
     """Map stem density, closure and gaps, and describe the trees stand by stand."""
     given = keywords(context)
-    from pandas import isna
-
+    from canopy.report.stand_tables import StandTables
     from canopy.stands.map_stands import LAYERS_NAME, map_stands
 
     with showing_progress(quiet) as progress:
@@ -201,19 +186,13 @@ def stands(
     if stems is not None:
         coefficients = ",".join(f"{value:.4g}" for value in found.attrs["dbh"])
         print(f"{found.attrs['stem_count']:,} stems match a tree, and give --dbh {coefficients}")
-    known = found.dropna(axis=1, how="all")
-    shown = {name: form for name, form in _PRINTED.items() if name in known}
-    rows = [
-        [str(row["stand_id"])]
-        + ["" if isna(row[name]) else format(row[name], spec) for name, (_, spec) in shown.items()]
-        for _, row in found.head(_MOST_PRINTED).iterrows()
-    ]
     title = f"Wrote {len(found):,} {'stand' if len(found) == 1 else 'stands'} to "
     title += f"{(out or folder) / LAYERS_NAME}."
     title += f" The first {_MOST_PRINTED}:" if len(found) > _MOST_PRINTED else ""
-    print_tables([Table(title, ["Stand", *(label for label, _ in shown.values())], rows)])
-    if "interval_note" in found:
-        print(found["interval_note"].iloc[0])
+    tables = StandTables(found)
+    print_tables([tables.main(title, _MOST_PRINTED)])
+    if tables.note:
+        print(tables.note)
 
 
 def report(
@@ -224,8 +203,20 @@ def report(
         Path | None,
         Option("--output", "-o", metavar="FILE", help="The file. [default: DIR/report.html]"),
     ] = None,
+    by: Annotated[
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="Also write a page and a crown file for each value of this column of the stands "
+            "or the crowns.",
+        ),
+    ] = None,
     overwrite: flags.Overwrite = False,
 ) -> None:
     """Write one HTML file, with a map of the trees and their figures, that works offline."""
-    path = canopy.write_report(folder, out, overwrite=overwrite)
+    path = canopy.write_report(folder, out, by=by, overwrite=overwrite)
     print(f"Wrote {path} ({path.stat().st_size / 1e6:.1f} MB). Open it in a browser.")
+    if by is not None:
+        from canopy.report.write_report import report_paths
+
+        print(f"Each {by} has a page and a crown file in {report_paths(out or path, by)[1]}.")

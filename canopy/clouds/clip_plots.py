@@ -17,7 +17,6 @@ from canopy.clouds.cloud_run import (
     check_filled,
     crs_of,
     decoded,
-    file_stem,
     files_near,
     running,
 )
@@ -25,7 +24,7 @@ from canopy.clouds.filed_returns import Filed, as_cloud, as_returns, file_return
 from canopy.clouds.plots import Plots, read_plots
 from canopy.coordinates import convert_xy
 from canopy.core.errors import InputError, deferred_warnings, warn
-from canopy.files.paths import PathLike
+from canopy.files.paths import PathLike, file_stem
 from canopy.io.points import PointInput, PointSource, PointSurvey, open_points
 from canopy.io.points.las import LasReader
 from canopy.io.points.rewrite import write_records

@@ -1,6 +1,5 @@
 """What the jobs on point clouds share: a run of the survey engine, and the ground under points."""
 
-import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -68,13 +67,6 @@ def running(
         with atomic_write(folder / "results") as draft:
             for file in run.results.iterdir():
                 file.replace(draft.with_name(file.name))
-
-
-def file_stem(name: str) -> str:
-    """The name, as every system allows it for a file."""
-    return re.sub(r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(?i:con|prn|aux|nul|com\d|lpt\d)$)', "_", name)[
-        :100
-    ]
 
 
 def crs_of(survey: PointSurvey) -> SurveyCrs:

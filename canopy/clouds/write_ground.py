@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, file_stem, running
+from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, running
 from canopy.clouds.point_metrics import GROUND_CLASS
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.points import PointCloud
-from canopy.files.paths import PathLike
+from canopy.files.paths import PathLike, file_stem
 from canopy.io.points import LAS_SUFFIXES, PointInput, PointSource, PointSurvey, open_points
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count

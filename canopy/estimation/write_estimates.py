@@ -10,12 +10,12 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame
 
 from canopy import __version__
-from canopy.clouds.cloud_run import file_stem
 from canopy.core.errors import InputError
 from canopy.core.grid import Grid
 from canopy.estimation.area_estimates import EXTRAPOLATED, CellEstimates
 from canopy.estimation.pictures import draw_maps, draw_validation
 from canopy.estimation.plot_fit import PlotFit
+from canopy.files.paths import file_stem
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.io.vector.layers import add_styles, write_layer
 from canopy.report.estimate_page import (

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.points import PointCloud
 from canopy.core.tree_set import TreeSet
-from canopy.drawing import draw_match_map
+from canopy.drawing import BackdropReader, draw_match_map
 from canopy.evaluation import accuracy_tables
 from canopy.evaluation.matching import HIT_IOU
 from canopy.evaluation.scored_area import MappedTrees, identified_trees, scored_area, surroundings
@@ -30,7 +30,8 @@ from canopy.files.paths import PathLike
 from canopy.io.points import read_points
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
-from canopy.results.folder import run_behind
+from canopy.results.folder import raster_file, run_behind
+from canopy.results.tree_map import open_backdrops
 
 _BLOCKS_A_SIDE = 10
 
@@ -279,8 +280,8 @@ def evaluate(
         scores["understorey"] = {"predictions": int(is_below.sum()), "hits": int(hits.sum())}
 
     for picture in pictures:
-        title = f"F1 {scores['f1']:.3f} against {reference_file.name}"
-        draw_match_map(picture, *_outcomes(comparison.like_for_like()), plots, title)
+        title, outcomes = f"The map against {reference_file.name}", comparison.like_for_like()
+        draw_match_map(picture, *_outcomes(outcomes), plots, title, _backdrop_reader(map_file))
     if save:
         accuracy_tables.write_accuracy(map_file.parent, scores)
     return scores
@@ -297,6 +298,14 @@ def _planned_pictures(map_file: Path, map_path: PathLike | None, save: bool) -> 
             )
         pictures.append(map_file.with_name(accuracy_tables.MAP_NAME))
     return pictures
+
+
+def _backdrop_reader(map_file: Path) -> BackdropReader | None:
+    """Trees that were copied without their rasters can still be scored and drawn."""
+    run = run_behind(map_file)
+    if run is None or not raster_file(map_file.parent, "crowns").exists():
+        return None
+    return open_backdrops(map_file.parent, run).chm_or_image
 
 
 def _outcomes(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

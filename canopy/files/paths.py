@@ -153,3 +153,9 @@ def _without_results(folder: Path, held: list[Path]) -> list[Path]:
     except (InputError, ValueError, LookupError, TypeError, AttributeError):
         return held  # another program's
     return others if any(path.name in inputs for path in others) else []
+
+
+def file_stem(name: str) -> str:
+    """The name, as every system allows it for a file."""
+    forbidden = r'[\x00-\x1f<>:"/\\|?*]|^\.|^(?=(?i:con|prn|aux|nul|com\d|lpt\d)$)'
+    return re.sub(forbidden, "_", name)[:100]

@@ -25,8 +25,7 @@ from canopy.io.raster.data_arrays import PlacedArray, is_data_array, placed_arra
 from canopy.mapping.inputs import Job
 from canopy.mapping.request import Request
 from canopy.mapping.settings import SurveyOptions
-from canopy.mapping.stages.judge_map import QUALITY_FILE
-from canopy.results.folder import LAYERS, RUN_RECORD, is_tiled, read_run
+from canopy.results.folder import LAYERS, QUALITY_FILE, RUN_RECORD, is_tiled, read_run
 from canopy.survey.workspace import (
     Identity,
     changed_setting,

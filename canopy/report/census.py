@@ -1,6 +1,5 @@
 """What one pass over all the trees tells, in memory that does not grow with them."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from canopy.results.plots import Plots
 from canopy.results.reader import Layer
 
-_BINS_A_METRE = 100
+_BINS_A_METRE = 1000
 _LARGEST_M = 500
 _MOST_BARS = 30
 _BAR_WIDTHS_M = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)
@@ -25,7 +25,7 @@ class Bar(NamedTuple):
 
 
 class Distribution:
-    """Sizes counted by the centimetre."""
+    """Sizes counted by the millimetre."""
 
     def __init__(self) -> None:
         self._counts = np.zeros(_LARGEST_M * _BINS_A_METRE, np.int64)
@@ -35,13 +35,16 @@ class Distribution:
 
     def add(self, sizes_m: np.ndarray) -> None:
         # The nudge keeps float32's 12.3 out of the bin below.
-        bins = np.floor(sizes_m[np.isfinite(sizes_m)] * _BINS_A_METRE + 1e-3)
+        bins = np.floor(sizes_m[np.isfinite(sizes_m)] * _BINS_A_METRE + 1e-2)
         bins = bins.clip(0, len(self._counts) - 1).astype(np.int64)
         self._counts += np.bincount(bins, minlength=len(self._counts))
 
     def quantile_m(self, share: float) -> float:
-        rank = max(1, math.ceil(share * len(self)))
-        return int(np.searchsorted(self._counts.cumsum(), rank)) / _BINS_A_METRE
+        """Between the two nearest sizes, so that a median is the mean of the middle two."""
+        rank, part = divmod(share * (len(self) - 1), 1)
+        below, above = np.searchsorted(self._counts.cumsum(), [rank + 1, rank + 2]).tolist()
+        # The middle of a bin rounds as all the sizes in it do.
+        return (below + part * (above - below) + 0.5) / _BINS_A_METRE
 
     def bars(self) -> list[Bar]:
         """Bars of one round width, from zero to the largest size."""
@@ -58,6 +61,7 @@ class Distribution:
 class TreeCounts:
     """`squares` counts the trees in each (column, row) of a lattice of sample windows."""
 
+    plots: Plots
     trees: int = 0
     crown_area_m2: float = 0.0
     heights: Distribution = field(default_factory=Distribution)
@@ -66,19 +70,21 @@ class TreeCounts:
     squares: Counter[tuple[int, int]] = field(default_factory=Counter)
 
 
-def count_trees(crowns: Layer, square_side: float) -> TreeCounts:
-    """`square_side` is in the layer's own units."""
-    census = TreeCounts()
-    has_species = "species" in crowns.columns
-    for table in crowns.batches([*_NEEDED, *["species"] * has_species], geometry=False):
+def count_trees(crowns: Layer, plots: Plots, square_m: float, metres_per_unit: float) -> TreeCounts:
+    census = TreeCounts(plots)
+    names = [name for name in ("species", "source_file") if name in crowns.columns]
+    for table in crowns.batches([*_NEEDED, *names], geometry=False):
         x, y, heights_m, areas_m2, diameters_m = (_floats(table, name) for name in _NEEDED)
         census.trees += len(table)
         census.crown_area_m2 += float(np.nansum(areas_m2))
         census.heights.add(heights_m)
         census.diameters.add(diameters_m)
-        placed = np.column_stack([x, y])[np.isfinite(x + y)]
-        census.squares.update(map(tuple, (placed // square_side).astype(np.int64).tolist()))
-        if has_species:
+        xy_m = np.column_stack([x, y]) * metres_per_unit
+        squares = (xy_m[np.isfinite(x + y)] // square_m).astype(np.int64)
+        census.squares.update(map(tuple, squares.tolist()))
+        if "source_file" in names and plots:
+            plots.add_files(xy_m, table["source_file"].to_pylist())
+        if "species" in names:
             census.species.update(str(name) for name in table["species"].to_pylist() if name)
     return census
 

@@ -15,12 +15,11 @@ from canopy.evaluation.accuracy_tables import Table
 from canopy.io.raster.file import inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic
 from canopy.report import map_views
-from canopy.report.map_views import as_text, pack_chm, pack_features, page_box, shortened
-from canopy.report.rendering import inline_script, render
+from canopy.report.packing import as_text, pack_chm, pack_features, page_settings
+from canopy.report.rendering import render, shortened
 from canopy.results.reader import Layer, open_layers
 from canopy.results.tree_map import Backdrops
 
-_SCRIPTS = ("shapes.js", "camera.js", "drawing.js", "change.js")
 _MOST_SIDE, _MOST_GAPS, _MOST_STANDS = 2400, 10_000, 200
 _STAND_COLUMNS = {
     "compared_ha": ("Compared (ha)", ",.2f"),
@@ -50,38 +49,42 @@ def change_page(folder: Path) -> bytes:
     for date, chm in zip(("before", "after"), heights, strict=True):
         view |= {date: pack_chm(chm, top_m, extent)} if chm else {}
     stands = open_layers(folder / files.GEOPACKAGE).get("stands")
-    page = render(
+    return render(
         "change.html",
+        "change.js",
+        title=" to ".join(
+            PureWindowsPath(record[date]["folder"]).name for date in ("before", "after")
+        ),
+        headline=_headline(record["summary"]),
+        warnings=record["warnings"],
         record=record,
-        names=[PureWindowsPath(record[date]["folder"]).name for date in ("before", "after")],
         tables=summary_tables(record),
         stands=stands and _stands_table(stands),
         left_out=trees.rows - len(drawn),
-        box=page_box(extent.bounds, extent),
-        packed=as_text(view),
+        parts=[as_text(view)],
         top_m=top_m,
-        ramp=drawing.HEIGHT_COLOURS,
         statuses=files.STATUS_COLOURS,
         gap_kinds=files.GAP_COLOURS,
-        map_settings={
-            "corner": [extent.bounds.west, extent.bounds.north],
-            "metresPerUnit": extent.frame.metres_per_unit,
-            "colours": files.STATUS_COLOURS | files.GAP_COLOURS,
-            "labels": files.LABELS,
-        },
-        **inline_script(_SCRIPTS),
+        map_settings=page_settings(extent)
+        | {"colours": files.STATUS_COLOURS | files.GAP_COLOURS, "labels": files.LABELS},
     )
-    return page.encode(errors="replace")
+
+
+def _headline(whole: dict[str, Any]) -> list[tuple[str, str]]:
+    counted = [name for name in (*files.STATUS_COLOURS, "died_standing") if name in whole]
+    figures = [(f"{whole[name]:,}", name.replace("_", " ")) for name in counted]
+    growth_m = whole["mean_growth_m"]
+    return figures if growth_m is None else [*figures, (f"{growth_m:.2f} m", "mean growth")]
 
 
 def _drawn_trees(trees: Layer) -> pa.Table:
     """All of them if a browser can draw so many, or else an even sample of those that changed."""
-    if trees.rows <= map_views.MOST_TREES:
+    if trees.rows <= map_views.MOST_SAMPLED_TREES:
         return trees.read()
     changed = pa.array(["lost", "damaged", "new"])
     statuses = trees.batches(["status"], geometry=False)
     count = sum(len(table.filter(compute.is_in(table["status"], changed))) for table in statuses)
-    step = max(1, -(-count // map_views.MOST_TREES))
+    step = max(1, -(-count // map_views.MOST_SAMPLED_TREES))
     return pa.concat_tables(
         table.filter(compute.is_in(table["status"], changed))[::step] for table in trees.batches()
     )

@@ -6,8 +6,7 @@ from typing import Any
 from canopy.core.errors import InputError
 from canopy.evaluation.accuracy_tables import Table
 from canopy.files.text import read_versioned
-from canopy.report.map_views import shortened
-from canopy.report.rendering import picture, render
+from canopy.report.rendering import picture, render, shortened
 from canopy.results.reader import Layer, open_layers
 
 FORMAT_VERSION = 1
@@ -36,8 +35,10 @@ def estimate_page(folder: Path) -> bytes:
     record, stands = read_record(folder), None
     if record["has_stands"] and (layer := open_layers(folder / LAYERS).get("stands")):
         stands = _stands_table(layer, list(record["survey"]))
-    page = render(
+    return render(
         "estimate.html",
+        title=f"Estimates for {record['result']}",
+        warnings=record["warnings"],
         record=record,
         headline=[(_figure(row["mean"]), name) for name, row in record["survey"].items()][:4],
         tables=estimate_tables(record),
@@ -45,7 +46,6 @@ def estimate_page(folder: Path) -> bytes:
         validation=picture(folder / VALIDATION) if record["accuracy"] else None,
         maps=picture(folder / MAPS),
     )
-    return page.encode(errors="replace")
 
 
 def _survey_table(survey: Rows) -> Table:

@@ -1,109 +1,60 @@
-"""The report's map: a whole survey or an overview with sample windows, packed as text."""
+"""What the report's map holds: every tree that fits, and pictures of the whole or of windows."""
 
-import base64
-import gzip
-import io
-import json
 import math
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import shapely
-from PIL import Image as Pillow
 
-from canopy import drawing
-from canopy.core.grid import Bounds, Grid
-from canopy.core.raster import Image, Raster
-from canopy.drawing import value_range
+from canopy.core.grid import Bounds
+from canopy.drawing import MOST_PANELS, value_range
 from canopy.report.census import TreeCounts
+from canopy.report.packing import (
+    Packed,
+    as_text,
+    pack_chm,
+    pack_classes,
+    pack_features,
+    pack_image,
+    page_box,
+)
+from canopy.report.stand_tables import StandTables
 from canopy.results.reader import Layer
+from canopy.results.step_grids import describe_step
 from canopy.results.tree_map import Backdrops
 
-_STEPS_A_METRE = 100
-_LONGEST_TEXT = 300
-
-# What a browser draws smoothly, and what leaves the whole file under 20 MB.
-MOST_TREES = 40_000
-MOST_BYTES = 17_000_000
+# What leaves the whole file under 20 MB, and the share of it that all the trees may take.
+MOST_BYTES, _TREES_SHARE = 17_000_000, 0.75
+# No more trees than the first could fit those bytes. A sample of them stops at the second.
+MOST_TREES, MOST_SAMPLED_TREES = 250_000, 40_000
+_BATCH_TREES = 5000
 _WHOLE_SIDE, _OVERVIEW_SIDE, _WINDOW_SIDE = 4096, 1600, 1536
 _MOST_WINDOWS = 24
-_MOST_STANDS, _MOST_STAND_BYTES = 20_000, 3_000_000
+MOST_STANDS, _MOST_STAND_BYTES = 20_000, 3_000_000
 _WINDOW_CELLS, _WINDOW_RANGE_M = 600, (100.0, 300.0)
 _MARGIN_M = 5.0
+_MASK_COLOURS = {"No": "#161a30", "Yes": "#f4f4f0"}
+_QUALITY_COLOURS = {"Good": "#3d9bffa0", "Fair": "#ffd60aa0", "Doubtful": "#ff2d55b0"}
 
 
-# Pictures and shapes as the compact text that the page unpacks.
-# Positions on the page are metres east and south of the survey's north-west corner.
+class Place(NamedTuple):
+    """A plot or a window that the reader can go to. `box` is where it lies on the page."""
+
+    name: str
+    box: list[float]
+    is_plot: bool
 
 
-def page_box(bounds: Bounds, extent: Grid) -> list[float]:
-    """Left, top, width and height."""
-    left, top = bounds.west - extent.bounds.west, extent.bounds.north - bounds.north
-    return np.round([left, top, bounds.east - bounds.west, bounds.north - bounds.south], 3).tolist()
+class Legend(NamedTuple):
+    """Of a backdrop: the two `ends` of its colour ramp, or the colours of its `classes`."""
 
-
-def pack_chm(chm: Raster, top_m: float, extent: Grid) -> dict[str, Any]:
-    picture = Pillow.fromarray(drawing.height_indices(chm, top_m))
-    picture.putpalette(drawing.height_palette().tobytes())
-    return _placed(picture, "png", chm.grid, extent, transparency=drawing.NO_DATA_INDEX)
-
-
-def pack_image(image: Image, extent: Grid) -> dict[str, Any]:
-    has_data = ~np.isnan(image.values[0])
-    picture = Pillow.fromarray(drawing.image_colours(image))
-    picture.putalpha(Pillow.fromarray(has_data))
-    return _placed(picture, "webp", image.grid, extent, quality=85, method=2)
-
-
-def pack_features(table: pa.Table, extent: Grid) -> dict[str, Any]:
-    """Columns, and each ring as steps in centimetres from the corner before."""
-    shapes = shapely.from_wkb(table["geometry"].to_numpy())
-    polygons, shape_of_polygon = shapely.get_parts(shapes, return_index=True)
-    rings, polygon_of_ring = shapely.get_rings(polygons, return_index=True)
-    metres = shapely.get_coordinates(rings) * extent.frame.metres_per_unit
-    on_page = (metres - (extent.bounds.west, extent.bounds.north)) * (1, -1)
-    corners = np.round(on_page * _STEPS_A_METRE).astype(np.int64)
-    return {
-        "rings": np.bincount(shape_of_polygon[polygon_of_ring], minlength=len(shapes)).tolist(),
-        "corners": shapely.get_num_coordinates(rings).tolist(),
-        "steps": np.diff(corners, axis=0, prepend=0).ravel().tolist(),
-        "columns": [
-            [name, _plain(table[name])] for name in table.column_names if name != "geometry"
-        ],
-    }
-
-
-def as_text(content: object) -> str:
-    """JSON, gzip, then base64, in which no user's text can pass for markup."""
-    text = json.dumps(content, separators=(",", ":"), allow_nan=False)
-    return base64.b64encode(gzip.compress(text.encode(), 4, mtime=0)).decode()
-
-
-def shortened(text: object, most: int = _LONGEST_TEXT) -> str:
-    text = str(text)
-    return text if len(text) <= most else text[: most - 1] + "\u2026"
-
-
-def _plain(column: pa.ChunkedArray) -> list[Any]:
-    if pa.types.is_floating(column.type):
-        numbers = column.to_numpy().astype(np.float64)
-        rounded = np.where(abs(numbers) < 10, numbers.round(3), numbers.round(2))
-        return [number if math.isfinite(number) else None for number in rounded.tolist()]
-    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type):
-        return column.to_pylist()
-    return [None if cell is None else shortened(cell) for cell in column.to_pylist()]
-
-
-def _placed(
-    picture: Pillow.Image, kind: str, grid: Grid, extent: Grid, **options: Any
-) -> dict[str, Any]:
-    picture.save(stored := io.BytesIO(), kind, **options)
-    source = f"data:image/{kind};base64,{base64.b64encode(stored.getvalue()).decode()}"
-    return {"box": page_box(grid.bounds, extent), "source": source}
+    title: str
+    meaning: str = ""
+    ends: tuple[float, float] | None = None
+    classes: Mapping[str, str] | None = None
 
 
 def spread_squares(
@@ -129,109 +80,174 @@ def spread_squares(
         pick = int((full_and_left if full_and_left.any() else distances).argmax())
 
 
-class View(NamedTuple):
-    """`box` is where it lies on the page, and `packed` its pictures and shapes."""
-
-    name: str
-    box: list[float]
-    trees: int
-    packed: str
-
-
 def window_side(backdrops: Backdrops) -> float:
-    """The side of a sample window, in map units."""
+    """The side of a sample window, in metres."""
     least_m, most_m = _WINDOW_RANGE_M
-    side_m = min(max(_WINDOW_CELLS * backdrops.extent.cell_m, least_m), most_m)
-    return side_m / backdrops.extent.frame.metres_per_unit
+    return min(max(_WINDOW_CELLS * backdrops.extent.cell_m, least_m), most_m)
 
 
-@dataclass(frozen=True)
 class MapViews:
-    """`layers` has the crowns, and perhaps valley crowns and stands. `top_m` ends the ramp."""
+    """The packed `parts` of a map, its `places`, the `legends` of its backdrops, and its `trees`.
 
-    backdrops: Backdrops
-    layers: Mapping[str, Layer]
-    top_m: float
-    # The ends of each step's ramp, which its first picture settles for all.
-    step_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    `layers` has the crowns and perhaps valley crowns. `top_m` ends the ramp of heights.
+    """
 
-    def views(self, census: TreeCounts) -> list[View]:
-        """The first covers the whole survey. Any others are windows."""
-        extent, stands = self.backdrops.extent, self._stands()
-        trees = {name: layer for name, layer in self.layers.items() if name != "stands"}
-        most_rows = max(layer.rows for layer in trees.values())
-        is_small = most_rows <= MOST_TREES and max(extent.shape) <= 2 * _WHOLE_SIDE
-        if is_small and not self._is_scattered(census):
-            tables = {name: layer.read() for name, layer in trees.items()}
-            whole = self._view("Whole survey", extent.bounds, _WHOLE_SIDE, tables | stands)
-            if len(whole.packed) <= MOST_BYTES:
-                return [whole]
-        views = [self._view("Overview", extent.bounds, _OVERVIEW_SIDE, stands)]
-        squares = spread_squares(census.squares, may_touch=census.trees <= MOST_TREES)
-        for square in islice(squares, _MOST_WINDOWS):
-            window = self._window(f"Window {len(views)}", square, trees)
-            if sum(len(view.packed) for view in (*views, window)) > MOST_BYTES:
-                break
-            views.append(window)
-            if sum(view.trees for view in views) > MOST_TREES:
-                break
-        return views
-
-    def _is_scattered(self, census: TreeCounts) -> bool:
-        """A few plots far apart, which would be specks on one map."""
-        extent = self.backdrops.extent
-        side_cells = window_side(self.backdrops) * extent.frame.metres_per_unit / extent.cell_m
-        in_extent = extent.rows * extent.cols / side_cells**2
-        return 0 < len(census.squares) <= min(_MOST_WINDOWS, in_extent / 5)
-
-    def _window(self, name: str, square: tuple[int, int], layers: Mapping[str, Layer]) -> View:
-        side, extent = window_side(self.backdrops), self.backdrops.extent
-        box = tuple((index + far) * side for far in (0, 1) for index in square)
-        tables = {
-            name: _with_top_in(layer.read(box), square, side) for name, layer in layers.items()
+    def __init__(self, backdrops: Backdrops, layers: Mapping[str, Layer], top_m: float) -> None:
+        self._backdrops, self._extent, self._layers = backdrops, backdrops.extent, layers
+        self._top_m, self._has_all_trees = top_m, False
+        self._room = MOST_BYTES
+        self.parts: list[str] = []
+        self.places: list[Place] = []
+        self.trees = 0
+        self.legends = {
+            "image": Legend("Image"),
+            "chm": Legend("Canopy height (m)", ends=(0, top_m)),
+            "quality": Legend(
+                "Where to trust the map",
+                "The verdict on each square of 20 m that has canopy",
+                classes=_QUALITY_COLOURS,
+            ),
         }
-        shapes = shapely.from_wkb(tables["crowns"]["geometry"].to_numpy())
-        around = shapely.total_bounds(shapes) if shapely.area(shapes).any() else box
-        bounds = Bounds(*(edge * extent.frame.metres_per_unit for edge in around)).padded(_MARGIN_M)
-        return self._view(name, bounds.intersection(extent.bounds) or bounds, _WINDOW_SIDE, tables)
 
-    def _view(self, name: str, bounds: Bounds, side: int, tables: Mapping[str, pa.Table]) -> View:
-        extent = self.backdrops.extent
-        content: dict[str, Any] = {
-            layer: pack_features(table, extent) for layer, table in tables.items()
-        }
-        if (chm := self.backdrops.chm(bounds, side)) is not None:
-            content["chm"] = pack_chm(chm, self.top_m, extent)
-        # A mosaic with no overviews would be decoded whole, so heights alone give the overview.
-        if "crowns" in tables or chm is None:
-            image = self.backdrops.image(bounds, side)
-            content |= {} if image is None else {"image": pack_image(image, extent)}
-        for step in self.backdrops.steps if "crowns" in tables else ():
-            grid = self.backdrops.step(step, bounds, min(side, _WINDOW_SIDE))
-            low, high = self.step_ranges.setdefault(step, value_range(grid.values))
-            shifted = grid.with_values(grid.values - low)
-            content[f"step-{step}"] = pack_chm(shifted, high - low, extent)
-        trees = len(tables.get("crowns", ()))
-        return View(name, page_box(bounds, extent), trees, as_text(content))
-
-    def _stands(self) -> dict[str, pa.Table]:
-        """All of them if they fit, as they are or simplified to the overview's pixels."""
-        layer, extent = self.layers.get("stands"), self.backdrops.extent
-        if layer is None or layer.rows > _MOST_STANDS:
-            return {}
-        table = layer.read()
+    def add_stands(self, stands: pa.Table, tables: StandTables) -> None:
+        """As they are if they fit, or else simplified to the overview's pixels."""
+        extent, each = self._extent, tables.each()
+        shapes = shapely.from_wkb(stands["geometry"].to_numpy())
+        inside = shapely.point_on_surface(shapes)
+        columns = dict(zip("xy", shapely.bounds(inside)[:, :2].T, strict=True))
         pixel = max(extent.shape) * extent.cell_m / extent.frame.metres_per_unit / _OVERVIEW_SIDE
         for tolerance in (0, pixel):
-            shapes = shapely.simplify(shapely.from_wkb(table["geometry"].to_numpy()), tolerance)
-            simple = table.drop_columns("geometry").append_column(
-                "geometry", pa.array(shapely.to_wkb(shapes), pa.binary())
-            )
-            if len(as_text(pack_features(simple, extent))) <= _MOST_STAND_BYTES:
-                return {"stands": simple}
-        return {}
+            outlines = pa.array(shapely.to_wkb(shapely.simplify(shapes, tolerance)), pa.binary())
+            packed = pack_features(pa.table(columns | {"geometry": outlines}), extent)
+            packed["columns"] += [["name", tables.names()], ["figures", [t.rows for t in each]]]
+            if len(text := as_text({"stands": packed})) <= _MOST_STAND_BYTES:
+                self._add(text)
+                return
+
+    def add_trees_and_pictures(self, census: TreeCounts, first: Sequence[Bounds]) -> None:
+        """Any windows begin with those that hold the `first` rectangles."""
+        self._add_all_trees()
+        plots, side_m = census.plots, window_side(self._backdrops)
+        for name, bounds in zip(plots.names, plots.bounds, strict=True):
+            self.places.append(Place(name, page_box(bounds, self._extent), is_plot=True))
+        small = [bounds for bounds in plots.bounds if _span_m(bounds) <= 2 * side_m]
+        large = [bounds for bounds in plots.bounds or [self._extent.bounds] if bounds not in small]
+        self._describe_steps(small[:MOST_PANELS])
+        coarse = [land for land in large if not self._add_land(land, math.sqrt(len(large)))]
+        for bounds in small:
+            if not self._add_window(bounds, bounds.padded(_MARGIN_M), self._quality(bounds)):
+                return
+        windows = islice(self._windows(census, coarse, first), _MOST_WINDOWS)
+        for number, (square, land) in enumerate(windows, 1):
+            bounds = square.padded(_MARGIN_M).intersection(land) or square
+            if not self._add_window(bounds, square, {}):
+                return
+            self.places.append(Place(f"Window {number}", page_box(bounds, self._extent), False))
+            if not self._has_all_trees and self.trees > MOST_SAMPLED_TREES:
+                return
+
+    def _add(self, text: str) -> bool:
+        if fits := len(text) <= self._room:
+            self.parts.append(text)
+            self._room -= len(text)
+        return fits
+
+    def _add_all_trees(self) -> None:
+        """Gives up as soon as those that are packed show that all will not fit."""
+        if self._layers["crowns"].rows > MOST_TREES:
+            return
+        rows, texts, done = sum(layer.rows for layer in self._layers.values()), list[str](), 0
+        for name, layer in self._layers.items():
+            for table in layer.batches():
+                for start in range(0, max(len(table), 1), _BATCH_TREES):
+                    batch = table.slice(start, _BATCH_TREES)
+                    texts.append(as_text({name: pack_features(batch, self._extent)}))
+                    done += len(batch)
+                    if done and sum(map(len, texts)) * rows > _TREES_SHARE * self._room * done:
+                        return
+        self._has_all_trees = all(map(self._add, texts))
+        self.trees = self._layers["crowns"].rows
+
+    def _add_land(self, land: Bounds, shrink: float) -> bool:
+        """Returns whether it is shown in detail, and not only as an overview."""
+        side = math.ceil(_WHOLE_SIDE / shrink)
+        is_small = self._has_all_trees and _span_m(land) / self._extent.cell_m <= 2 * side
+        if is_small and self._add(as_text(self._pictures(land, side) | self._quality(land))):
+            return True
+        overview = self._pictures(land, math.ceil(_OVERVIEW_SIDE / shrink), is_overview=True)
+        coarse = {name: picture | {"coarse": True} for name, picture in overview.items()}
+        self._add(as_text(coarse | self._quality(land)))
+        return False
+
+    def _windows(
+        self, census: TreeCounts, lands: Sequence[Bounds], first: Sequence[Bounds]
+    ) -> Iterator[tuple[Bounds, Bounds]]:
+        """Squares of the census that lie on these lands, each with its land."""
+        side_m, seen = window_side(self._backdrops), set()
+        asked = [(int(x // side_m), int(y // side_m)) for x, y in (box.centre for box in first)]
+        spread = spread_squares(census.squares, may_touch=census.trees <= MOST_SAMPLED_TREES)
+        for col, row in chain(asked, spread) if lands else ():
+            square = Bounds(col, row, col + 1, row + 1).scaled(side_m)
+            for land in lands if (col, row) not in seen else ():
+                if part := square.intersection(land):
+                    yield part, land
+            seen.add((col, row))
+
+    def _add_window(self, bounds: Bounds, tops_in: Bounds, more: dict[str, Packed]) -> bool:
+        box = tops_in.scaled(1 / self._extent.frame.metres_per_unit)
+        layers = {} if self._has_all_trees else self._layers
+        tables = {name: _with_top_in(layer.read((*box,)), box) for name, layer in layers.items()}
+        content = {name: pack_features(table, self._extent) for name, table in tables.items()}
+        if fits := self._add(as_text(content | self._pictures(bounds, _WINDOW_SIDE) | more)):
+            self.trees += len(tables.get("crowns", ()))
+        return fits
+
+    def _pictures(self, bounds: Bounds, side: int, is_overview: bool = False) -> dict[str, Packed]:
+        backdrops, extent, pictures = self._backdrops, self._extent, {}
+        if (chm := backdrops.chm(bounds, side)) is not None:
+            pictures["chm"] = pack_chm(chm, self._top_m, extent)
+        # A mosaic with no overviews would be decoded whole, so heights alone give the overview.
+        if not (is_overview and chm) and (image := backdrops.image(bounds, side)) is not None:
+            pictures["image"] = pack_image(image, extent)
+        if is_overview:
+            return pictures
+        self._describe_steps([bounds])
+        for name, file in backdrops.steps.items():
+            grid, key = backdrops.highest(file, bounds, min(side, _WINDOW_SIDE)), f"step-{name}"
+            if ends := self.legends[key].ends:
+                shifted = grid.with_values(grid.values - ends[0])
+                pictures[key] = pack_chm(shifted, ends[1] - ends[0], extent)
+            else:
+                pictures[key] = pack_classes(grid, _MASK_COLOURS.values(), extent)
+        return pictures
+
+    def _quality(self, bounds: Bounds) -> dict[str, Packed]:
+        if self._backdrops.quality is None:
+            return {}
+        levels = self._backdrops.highest(self._backdrops.quality, bounds, _OVERVIEW_SIDE)
+        classes = levels.with_values(levels.values - 1)
+        return {"quality": pack_classes(classes, _QUALITY_COLOURS.values(), self._extent)}
+
+    def _describe_steps(self, samples: Sequence[Bounds]) -> None:
+        """The first land that is drawn settles the ends of each ramp for all."""
+        backdrops = self._backdrops
+        for name, file in backdrops.steps.items() if samples else ():
+            if (key := f"step-{name}") in self.legends:
+                continue
+            step = describe_step(name, backdrops.steps)
+            if file.dtype == "uint8":
+                self.legends[key] = Legend(step.title, step.meaning, classes=_MASK_COLOURS)
+                continue
+            values = [backdrops.highest(file, box, _WINDOW_SIDE).values.ravel() for box in samples]
+            ends = (0, 1) if step.unit == "probability" else value_range(np.concatenate(values))
+            self.legends[key] = Legend(step.title, step.meaning, ends)
 
 
-def _with_top_in(table: pa.Table, square: tuple[int, int], side: float) -> pa.Table:
+def _span_m(bounds: Bounds) -> float:
+    return max(bounds.east - bounds.west, bounds.north - bounds.south)
+
+
+def _with_top_in(table: pa.Table, box: Bounds) -> pa.Table:
     """So that a crown across two windows is drawn once."""
-    cols, rows = (table[axis].to_numpy() // side for axis in "xy")
-    return table.filter((cols == square[0]) & (rows == square[1]))
+    x, y = (table[axis].to_numpy() for axis in "xy")
+    return table.filter((box.west <= x) & (x < box.east) & (box.south <= y) & (y < box.north))

@@ -14,6 +14,7 @@ FORMAT_VERSION = 2
 _READ_AGAIN = ("image", "area", "mask", "exclude")
 RUN_RECORD = "run.json"
 GEOPACKAGE = "trees.gpkg"
+QUALITY_FILE = "quality.tif"
 LAYERS = ("crowns", "treetops", "valley_crowns", "understorey")
 # In each tiled layer. Readers of Parquet pass over names that start with an underscore.
 PARTITION_LIST, PARTITION_LIST_VERSION = "_files.json", 1
@@ -279,7 +280,23 @@ _SPECIES = (
 COLUMNS = {column.name: column for column in (*_ALWAYS, *_OF_METHODS, *_METRICS, *_SPECIES)}
 
 
+_BAND_LABELS = {"nir": "near infrared", "rededge": "red edge", "pan": "brightness"}
+_BAND_LABELS |= {colour: colour for colour in ("blue", "green", "red")}
 METRIC_COLUMNS = tuple(column.name for column in _METRICS)
+
+
+def describe_column(name: str) -> Column:
+    """Also of those that are named after a band or a species, and of the user's own."""
+    kind, _, rest = name.partition("_")
+    if name in COLUMNS:
+        return COLUMNS[name]
+    if kind == "mean" and rest in _BAND_LABELS:
+        meaning = "The crown's mean in this band of the image, from about 0 to 1"
+        return Column(name, float, "", f"Mean {_BAND_LABELS[rest]}", meaning)
+    if kind == "probability" and rest:
+        meaning = "The probability that the tree is of this species"
+        return Column(name, float, "", f"Probability of {rest.replace('_', ' ')}", meaning)
+    return Column(name, object, "", name, "")
 
 
 def area_differs(stated_m2: Any, drawn_m2: Any, share: float) -> Any:

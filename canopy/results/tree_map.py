@@ -1,8 +1,8 @@
 """The results in an output folder, read when they are asked for."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,8 @@ from canopy.files.paths import PathLike
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_chms, open_images
 from canopy.io.raster.resample import highest
-from canopy.results.folder import LAYERS, raster_file, read_run
+from canopy.results.folder import LAYERS, QUALITY_FILE, raster_file, read_run
+from canopy.results.plots import Plots
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -24,18 +25,31 @@ if TYPE_CHECKING:
 
     from canopy.results.reader import Layer
 
-_MOST_PLOTTED_CELLS = 2000
-
 
 @dataclass(frozen=True)
 class Backdrops:
-    """`extent` is the run's own grid, and `shift_m` how far it moved the image."""
+    """`extent` is the run's own grid, and `shift_m` how far it moved the image.
+
+    `patches` cover the land that it mapped.
+    """
 
     extent: Grid
     chms: ChmMosaic | None
     images: ImageMosaic | None
     shift_m: tuple[float, float]
     steps: dict[str, RasterFile] = field(default_factory=dict)
+    quality: RasterFile | None = None
+    patches: tuple[Bounds, ...] = ()
+
+    def within(self, boxes: Sequence[Bounds]) -> "Backdrops":
+        """Of the mapped land in these rectangles, or of the rectangles if they hold none."""
+        shared = (patch.intersection(box) for patch in self.patches for box in boxes)
+        patches = tuple(filter(None, shared)) or tuple(boxes)
+        extent = Grid.covering(reduce(Bounds.union, patches), self.extent.cell_m, self.extent.frame)
+        return replace(self, extent=extent, patches=patches)
+
+    def chm_or_image(self, bounds: Bounds, most_side: int) -> Raster | Image | None:
+        return self.chm(bounds, most_side) or self.image(bounds, most_side)
 
     def chm(self, bounds: Bounds, most_side: int) -> Raster | None:
         """At most about `most_side` cells along the longer side."""
@@ -50,11 +64,11 @@ class Backdrops:
         grid = self._grid(bounds, self.images.pixel_m, most_side)
         return self.images.read(grid, self.shift_m, preview=True)
 
-    def step(self, name: str, bounds: Bounds, most_side: int) -> Raster:
-        """One of the grids of `--write-steps`."""
-        grid = self._grid(bounds, self.extent.cell_m, most_side)
+    def highest(self, file: RasterFile, bounds: Bounds, most_side: int) -> Raster:
+        """Of `quality`, or of one of the `steps`."""
+        grid = self._grid(bounds, file.pixel_m, most_side)
         values = np.full(grid.shape, np.nan, np.float32)
-        for piece in highest(self.steps[name], grid):
+        for piece in highest(file, grid):
             values[piece.grid.slices_in(grid)] = piece.values[0]
         return Raster(values, grid)
 
@@ -70,10 +84,14 @@ def open_backdrops(folder: Path, run: dict[str, Any]) -> Backdrops:
         labels = inspect_raster(raster_file(folder, "crowns"))
         frame, chm = labels.frame, raster_file(folder, "chm")
         chms = open_chms(chm, z_unit="m") if chm.exists() else None
+        judged = folder / QUALITY_FILE
+        quality = inspect_raster(judged) if "quality" in run and judged.exists() else None
     shift = run["chosen"].get("shift") or {}
     shift_m = (shift["east_m"], shift["north_m"]) if shift.get("applied") else (0.0, 0.0)
     extent = Grid.covering(labels.bounds(frame), labels.pixel_m, frame)
-    return Backdrops(extent, chms, _images(run), shift_m, _steps(folder, run))
+    patches = tuple(Bounds(*box).scaled(frame.metres_per_unit) for box in run.get("mapped", ()))
+    patches = patches or tuple(labels.bounds(frame, part) for part in labels.parts)
+    return Backdrops(extent, chms, _images(run), shift_m, _steps(folder, run), quality, patches)
 
 
 def _steps(folder: Path, run: dict[str, Any]) -> dict[str, RasterFile]:
@@ -189,10 +207,17 @@ class TreeMap:
         return self._layer(layer, columns).feature_batches(columns, _window(bounds))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the crowns and treetops over the CHM or image, in map coordinates."""
-        backdrops = open_backdrops(self.folder, self.run)
-        window = backdrops.extent.bounds, _MOST_PLOTTED_CELLS
-        return plot_crowns(backdrops.chm(*window) or backdrops.image(*window), self.crowns, ax)
+        """Draw the crowns and treetops over the CHM or image, in map coordinates.
+
+        Without `ax`, plots that lie far apart get a panel each, and the first is returned.
+        """
+        backdrops, crowns = open_backdrops(self.folder, self.run), self.crowns
+        plots, extent = Plots(backdrops.patches), backdrops.extent
+        if "source_file" in crowns:
+            xy_m = crowns[["x", "y"]].to_numpy(float) * extent.frame.metres_per_unit
+            plots.add_files(xy_m, crowns["source_file"].fillna(""))
+        lands = [*zip(plots.names, plots.bounds, strict=True)] or [("", extent.bounds)]
+        return plot_crowns(backdrops.chm_or_image, lands, crowns, ax)
 
     def _layer(self, name: str, columns: Sequence[str] | None) -> "Layer":
         # The vector libraries are slow to import, and a run that only returns a map needs none.

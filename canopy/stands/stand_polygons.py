@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
-from pandas.api.types import infer_dtype
 from scipy import sparse
 
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.io.vector.features import in_metres, read_vector
 from canopy.mapping.user_trees import labels_in
-from canopy.tables import find_column
+from canopy.results.stand_columns import name_column
 
 # The differences that, alone, keep two stands apart.
 _CLOSURE_STEP = 0.2
@@ -28,8 +27,6 @@ _FEW_STEMS_PER_M2 = 50 / 10_000
 _USUAL_LEAST_M2, _MOST_STEPS = 5000.0, 2.5
 
 _AREA, _CROWN_AREA, _STEMS, _MEASURED, _HEIGHT_SUM, _FIRST_SPECIES = range(6)
-
-_NAME_COLUMNS = ("stand_name", "name", "stand", "plot", "paddock", "compartment")
 
 
 # Regroup cells of alike closure, stem density, height and species into stands.
@@ -205,9 +202,5 @@ def outline_stands(cells: Cells, stands: np.ndarray, cell_m: float, limit: Bound
 
 
 def names_of(features: GeoDataFrame) -> np.ndarray | None:
-    """From a column that is headed as names are, or else the first of text that has no repeats."""
-    own = features.drop(columns="geometry")
-    texts = (name for name in own if infer_dtype(own[name]) == "string" and own[name].is_unique)
-    column = find_column(own.columns, _NAME_COLUMNS) or next(texts, None)
-    column = column or find_column(own.columns, ["stand_id", "id"])
-    return None if column is None else labels_in(own[column])
+    column = name_column(features.drop(columns="geometry"))
+    return None if column is None else labels_in(features[column])

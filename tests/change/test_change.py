@@ -295,6 +295,6 @@ def test_the_report_swipes_between_the_dates_and_describes_a_tree(change, browse
 
 
 def test_the_report_of_a_large_survey_draws_the_trees_that_changed(change, tmp_path, monkeypatch):
-    monkeypatch.setattr(map_views, "MOST_TREES", 10)
+    monkeypatch.setattr(map_views, "MOST_SAMPLED_TREES", 10)
     page = canopy.write_report(change, tmp_path / "report.html").read_text(encoding="utf-8")
     assert "leaves out 44 trees" in page

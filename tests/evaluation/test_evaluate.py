@@ -143,7 +143,7 @@ def test_the_map_shows_each_outcome_and_is_not_overwritten(truth, tmp_path):
     picture = tmp_path / "errors.png"
     canopy.evaluate(truth.iloc[10:], truth.iloc[:-10], whole_map=True, map_path=picture)
     pixels = np.asarray(Image.open(picture).convert("RGB"), int)[:-100]  # without the legend
-    for found_missed_or_false in ([0, 158, 115], [0, 114, 178], [213, 94, 0]):
+    for found_missed_or_false in ([41, 182, 255], [255, 225, 25], [255, 45, 85]):
         assert (np.abs(pixels - found_missed_or_false).max(axis=2) < 20).sum() > 100
     with pytest.raises(InputError, match="--overwrite"):
         canopy.evaluate(truth, truth, map_path=picture)

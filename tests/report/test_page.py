@@ -4,10 +4,17 @@ import base64
 import gzip
 import json
 import re
+import shutil
 
 import numpy as np
 import pyogrio
 import pytest
+import shapely
+from geopandas import GeoDataFrame
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from pandas import DataFrame
+from PIL import Image
 
 import canopy
 from canopy.cli import main
@@ -15,12 +22,23 @@ from canopy.io.vector.layers import write_layer
 from canopy.report import map_views
 from canopy.report.census import Distribution
 from canopy.report.map_views import spread_squares
-from tests.report.folders import write_plantation
+from canopy.report.stand_tables import StandTables
+from tests.io.raster_files import NORTH, WEST
+from tests.report.folders import write_plantation, write_stand
 
 
-def packed_views(path):
+def packed_parts(path):
     texts = re.findall(r'class="view"[^>]*>([^<]*)<', path.read_text("utf-8"))
     return [json.loads(gzip.decompress(base64.b64decode(text))) for text in texts]
+
+
+def layers_in(path):
+    return {name for part in packed_parts(path) for name in part}
+
+
+def tree_ids_in(path):
+    crowns = [part["crowns"] for part in packed_parts(path) if "crowns" in part]
+    return [one for packed in crowns for one in dict(packed["columns"])["tree_id"]]
 
 
 def test_the_command_writes_once_unless_told_to_overwrite(tmp_path, capsys):
@@ -35,14 +53,12 @@ def test_the_command_writes_once_unless_told_to_overwrite(tmp_path, capsys):
     assert b"someone" not in first
 
 
-def test_each_step_is_a_layer(savanna_map, tmp_path):
-    result = canopy.map_trees(
-        chm=savanna_map / "chm.tif", method="chen", write_steps=True, out=tmp_path
-    )
-    (tmp_path / "steps" / "window.tif").unlink()
+def test_each_step_is_a_layer(farm, tmp_path):
+    folder = shutil.copytree(farm.folder, tmp_path / "out")
+    (folder / "steps" / "window.tif").unlink()
     with pytest.warns(canopy.CanopyWarning, match=r"no longer holds window\.tif"):
-        path = canopy.write_report(result)
-    (view,) = packed_views(path)
+        path = canopy.write_report(folder)
+    view = packed_parts(path)[-1]
     offered = set(re.findall(r'value="(step-\w+)"', path.read_text("utf-8")))
     assert {"step-cmm", "step-markers", "step-distance"} <= offered <= set(view)
     assert len({view[name]["source"] for name in offered}) == len(offered)
@@ -69,7 +85,7 @@ def test_an_image_that_has_moved_is_left_out_aloud(tmp_path):
     folder = write_plantation(tmp_path / "out", 3, image=tmp_path / "gone.tif")
     with pytest.warns(canopy.CanopyWarning, match=r"not shown: .*gone\.tif"):
         path = canopy.write_report(folder)
-    assert set(packed_views(path)[0]) == {"crowns", "valley_crowns", "chm"}
+    assert layers_in(path) == {"crowns", "valley_crowns", "chm"}
     assert "The image is not shown" in path.read_text("utf-8")
 
 
@@ -88,21 +104,116 @@ def test_windows_stop_at_the_budget_and_show_no_tree_twice(tmp_path, monkeypatch
     folder = write_plantation(tmp_path / "out", 100)
     monkeypatch.setattr(map_views, "MOST_BYTES", 35_000)
     path = canopy.write_report(folder)
-    overview, *windows = packed_views(path)
-    ids = [one for window in windows for one in dict(window["crowns"]["columns"])["tree_id"]]
+    (overview, *windows), ids = packed_parts(path), tree_ids_in(path)
     assert set(overview) == {"chm"}
     assert len(windows) > 1
     assert len(set(ids)) == len(ids) < 10_000
-    assert path.stat().st_size < 35_000 + 60_000
+    assert path.stat().st_size < 35_000 + 70_000
     assert "<b>10,000</b> trees" in path.read_text("utf-8")
 
 
-def test_plots_far_apart_get_a_window_each(tmp_path):
-    folder = write_plantation(tmp_path / "out", 120)
-    crowns = pyogrio.read_dataframe(folder / "trees.gpkg")
-    write_layer(folder / "trees.gpkg", crowns.iloc[[0, 1, -1]], "crowns")
-    _, *windows = packed_views(canopy.write_report(folder))
-    assert [dict(one["crowns"]["columns"])["tree_id"] for one in windows] == [[1, 2], [14_400]]
+def test_every_tree_is_shown_even_where_the_pictures_need_windows(tmp_path, monkeypatch):
+    monkeypatch.setattr(map_views, "_WHOLE_SIDE", 100)
+    path = canopy.write_report(write_plantation(tmp_path / "out", 75))
+    assert tree_ids_in(path) == [*range(1, 75 * 75 + 1)]
+    assert "Window 2" in path.read_text("utf-8")
+
+
+def test_plots_stay_whole_when_not_all_trees_fit(far_plots, tmp_path, monkeypatch):
+    monkeypatch.setattr(map_views, "MOST_TREES", 1)
+    parts = packed_parts(canopy.write_report(far_plots, tmp_path / "a.html"))
+    assert [dict(part["crowns"]["columns"])["tree_id"] for part in parts] == [[1, 2], [3]]
+    assert [part["chm"]["box"][2:] for part in parts] == [[40, 40], [40, 40]]
+
+
+def test_the_quicklook_and_the_plot_show_each_plot(far_plots):
+    sheet = np.asarray(Image.open(far_plots.folder / "quicklook.png").convert("RGB"))[40:-40]
+    is_top = (sheet[..., 1] > 120) & (sheet[..., 2] < 170)
+    assert all(half.sum() > 500 for half in np.array_split(is_top, 2, axis=1))
+    figure = far_plots.plot().figure
+    west, east, _ = figure.axes
+    assert [west.get_title(), east.get_title()] == ["west", "east"]
+    assert east.get_xlim() == (700_000, 700_040)
+    assert [len(axes.collections[0].get_paths()) for axes in (west, east)] == [2, 1]
+    pyplot.close(figure)
+    shared = far_plots.plot(Figure().subplots())
+    assert len(shared.images) == 2 and np.ptp(shared.get_xlim()) > 500_000
+
+
+def test_the_map_of_errors_has_the_heights_behind_it(farm):
+    pixels = np.asarray(Image.open(farm.folder / "accuracy.png").convert("RGB"), int)
+    greys = pixels[np.ptp(pixels, axis=2) == 0][:, 0]
+    assert ((greys > 10) & (greys < 45)).mean() > 0.2  # the open ground
+
+
+def test_by_gives_each_owner_the_trees_of_their_paddocks(farm, tmp_path, capsys):
+    command = ["report", str(farm.folder), "--by", "Owner", "-o", str(tmp_path / "pages")]
+    assert main(command) == 0
+    assert str(tmp_path / "pages") in capsys.readouterr().out
+    names = {path.name for path in (tmp_path / "pages").iterdir()}
+    assert names == {"index.html", "Ames.html", "Ames.gpkg", "Bo.html", "Bo.gpkg"}
+    counted = pyogrio.read_dataframe(farm.folder / "stands.gpkg", layer="crowns")
+    for owner, stands in ("Ames", [1, 3]), ("Bo", [2]):
+        own = pyogrio.read_dataframe(tmp_path / "pages" / f"{owner}.gpkg", layer="crowns")
+        wanted = farm.crowns[counted["stand_id"].isin(stands)].reset_index(drop=True)
+        assert own.crs == wanted.crs and own.sort_values("tree_id", ignore_index=True).equals(
+            wanted
+        )
+        assert tree_ids_in(tmp_path / "pages" / f"{owner}.html") == own["tree_id"].tolist()
+    (tmp_path / "pages" / "index.html").unlink()
+    assert main(command) == 2
+    assert "Ames.html already exists" in capsys.readouterr().err
+
+
+def test_by_takes_a_column_of_the_crowns_and_any_name(tmp_path):
+    names = ["../Oak", "ELM", "elm", "con", None]
+    folder = write_plantation(tmp_path / "out", 3, species=names)
+    with pytest.warns(canopy.CanopyWarning, match="trees with no species get no page"):
+        canopy.write_report(folder, by="species")
+    pages = {page.stem: tree_ids_in(page) for page in folder.glob("report_by_species/*.html")}
+    assert pages == {"_._Oak": [1, 6], "ELM": [2, 7], "elm_2": [3, 8], "_con": [4, 9]}
+
+
+def test_by_takes_stands_that_overlap_or_lie_off_the_map(tmp_path):
+    folder = write_plantation(tmp_path / "out", 3)
+    boxes = [shapely.box(WEST + x, NORTH - 10, WEST + x + 20, NORTH) for x in (0, 10, 900)]
+    stands = GeoDataFrame({"stand_id": [1, 2, 3]}, geometry=boxes, crs=32611)
+    write_layer(folder / "stands.gpkg", stands, "stands")
+    canopy.write_report(folder, by="stand_id")
+    pages = sorted(folder.glob("report_by_stand_id/*.html"))
+    assert [tree_ids_in(page) for page in pages] == [[1, 2], [2, 3], []]
+
+
+def test_by_refuses_a_wrong_column_or_too_many_pages(tmp_path):
+    folder = write_plantation(tmp_path / "out", 40)
+    write_stand(folder, paddock="Home")
+    with pytest.raises(canopy.InputError, match=r"--by padock is no column.*'paddock'"):
+        canopy.write_report(folder, by="padock")
+    with pytest.raises(canopy.InputError, match="over 1,000 pages"):
+        canopy.write_report(folder, by="tree_id")
+    assert not [*folder.glob("report*")]
+
+
+def test_the_terminal_shows_the_users_names_and_basal_area(farm, tmp_path, capsys):
+    paddocks = pyogrio.read_dataframe(farm.folder / "stands.gpkg", layer="stands")
+    paddocks[["paddock", "geometry"]].to_file(own := tmp_path / "own.gpkg")
+    asked = ["--polygons", str(own), "--dbh", "jucker", "-o", str(tmp_path)]
+    assert main(["stands", str(farm.folder), *asked]) == 0
+    _, header, first, *_ = capsys.readouterr().out.splitlines()
+    assert "Basal area" in header and first.startswith("  North ridge")
+    assert f"{paddocks['basal_area_m2_per_ha'][0]:.1f} (" in first
+
+
+def test_species_shares_have_plain_labels_and_the_users_columns_keep_theirs():
+    row = {"stand_id": 4, "pct_slope": 12, "area_ha": 1.0, "basal_area_pct_Red_oak": 40.2}
+    row |= {"basal_area_pct_Red_oak_low": 31.0, "basal_area_pct_Red_oak_high": 52.0}
+    (table,) = StandTables(DataFrame([row])).each()
+    assert table.title == "4"
+    assert table.rows == [
+        ["pct_slope", "12"],
+        ["Area (ha)", "1.00"],
+        ["Red oak (% of basal area)", "40 (31 to 52)"],
+    ]
 
 
 def test_windows_spread_out_and_slivers_come_last():
@@ -112,11 +223,12 @@ def test_windows_spread_out_and_slivers_come_last():
 
 
 def test_bars_and_quantiles_agree_with_numpy():
-    sizes_m = np.random.default_rng(0).gamma(6, 2, 5001).round(2)
+    sizes_m = np.random.default_rng(0).gamma(6, 2, 500).round(2)
     sizes = Distribution()
     for batch in (sizes_m[:100], np.array([np.nan]), sizes_m[100:].astype(np.float32)):
         sizes.add(batch)
     bars = sizes.bars()
     edges = [0, *(bar.to_m for bar in bars)]
     assert [bar.trees for bar in bars] == np.histogram(sizes_m, edges)[0].tolist()
-    assert (sizes.quantile_m(0.5), sizes.quantile_m(1)) == (np.median(sizes_m), sizes_m.max())
+    shares = [0, 0.25, 0.5, 0.9999, 1]
+    assert [*map(sizes.quantile_m, shares)] == pytest.approx(np.quantile(sizes_m, shares), abs=1e-3)

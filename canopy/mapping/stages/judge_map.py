@@ -7,9 +7,9 @@ from canopy.core.grid import Grid
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.quality.signs import SQUARE_M, Squares
 from canopy.quality.verdict import judge
+from canopy.results.folder import QUALITY_FILE
 from canopy.survey.store import StoreWriter, TileStore
 
-QUALITY_FILE = "quality.tif"
 _ARRAYS = [f"quality/{name}" for name in Squares._fields]
 
 

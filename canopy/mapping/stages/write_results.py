@@ -17,13 +17,14 @@ import shapely
 from canopy.coordinates import unit_name
 from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Grid
-from canopy.core.raster import Raster
+from canopy.core.raster import Image, Raster
 from canopy.core.trees import TreeTable, as_points, stacked
-from canopy.drawing import draw_quicklook
+from canopy.drawing import MOST_PANELS, Panel, draw_panels, draw_quicklook
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
 from canopy.results.folder import GEOPACKAGE, LAYERS
+from canopy.results.plots import Plots
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
 
 _NO_DATA = {"uint8": 255, "float32": np.nan}
 
-_LARGEST_QUICKLOOK_CELLS = 2048
+_LARGEST_QUICKLOOK_CELLS, _LARGEST_SHEET_CELLS = 2048, 2600
 _QUICKLOOK_DETAIL_CELLS = 600
 _POINT_LAYERS = ("treetops", "understorey")
 
@@ -143,16 +144,32 @@ class Results:
         return int(np.sum(self.table(place, "crowns").columns.get("no_tree", 0)))
 
     def draw(self, path: Path) -> None:
-        window, title, scenes = self.extent, self.title, self.scenes
+        plots, title = Plots([tile.bounds for tile in self.tiles]), self.title
+        if plots:
+            plots.add_files(np.array([box.centre for box in self.files.values()]), self.files)
+            whole = [
+                Grid.covering(box, self.extent.cell_m, self.extent.frame) for box in plots.bounds
+            ]
+            windows = [_middle(grid, _QUICKLOOK_DETAIL_CELLS) for grid in whole[:MOST_PANELS]]
+            del windows[(_LARGEST_SHEET_CELLS // max(max(grid.shape) for grid in windows)) ** 2 :]
+            if windows != whole:
+                title += f" (windows on {len(windows)} of {len(whole):,} plots)"
+            layers = plots.names, self._backdrops(windows), map(self.trees.ids, windows)
+            draw_panels(path, [*map(Panel, *layers)], title)
+            return
+        window = self.extent
         if max(window.shape) > _LARGEST_QUICKLOOK_CELLS:
             window = _middle(_central_tile(self.tiles), _QUICKLOOK_DETAIL_CELLS)
             title += " (a window of the survey)"
-        backdrop = scenes.image(window)
-        # Heights show every tree, also where the image covers only a part.
-        if backdrop is None or (scenes.has_heights and np.isnan(backdrop.values[0]).mean() > 0.25):
-            backdrop = scenes.chm(window)  # type: ignore[assignment]
-        assert backdrop is not None
-        draw_quicklook(path, backdrop, self.trees.ids(window), title)
+        draw_quicklook(path, self._backdrops([window])[0], self.trees.ids(window), title)
+
+    def _backdrops(self, windows: list[Grid]) -> list[Raster | Image]:
+        """Heights show every tree, also where the image covers only a part."""
+        images = [self.scenes.image(window) for window in windows]
+        has_gaps = any(one is None or np.isnan(one.values[0]).mean() > 0.25 for one in images)
+        if has_gaps and self.scenes.has_heights:
+            return [chm for window in windows if (chm := self.scenes.chm(window))]
+        return [image for image in images if image]
 
 
 def _central_tile(tiles: list[Grid]) -> Grid:

@@ -1,10 +1,9 @@
 // What part of the map the canvas shows, and the mouse, touch and key gestures that move it.
 
 const MOST_PIXELS_A_METRE = 200;
-const CLICK_PIXELS = 4;
+const CLICK_PIXELS = 6;
 const KEY_PANS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 const KEY_ZOOMS = { "+": 1.5, "=": 1.5, "-": 1 / 1.5 };
-const find = (selector) => document.querySelector(selector);
 
 class Camera {
   constructor(canvas, whole, onMove) {
@@ -24,13 +23,17 @@ class Camera {
     return this.size.map((side, i) => this.centre[i] + (pixel[i] - side / 2) / this.scale);
   }
 
+  onScreen(place) {
+    return this.size.map((side, i) => (place[i] - this.centre[i]) * this.scale + side / 2);
+  }
+
   scaleFor([, , width, height]) {
     return 0.94 * Math.min(this.size[0] / width, this.size[1] / height);
   }
 
   fit(box) {
     this.scale = this.scaleFor(box);
-    this.centre = [box[0] + box[2] / 2, box[1] + box[3] / 2];
+    this.centre = middleOf(box);
     this.onMove();
   }
 
@@ -50,19 +53,10 @@ class Camera {
   }
 }
 
-function showScale(pixelsAMetre) {
-  const most = 120 / pixelsAMetre;
-  const power = 10 ** Math.floor(Math.log10(most));
-  const metres = [5, 2, 1].find((step) => step * power <= most) * power;
-  find("#scale span").textContent = metres >= 1000 ? `${metres / 1000} km` : `${metres} m`;
-  find("#scale i").style.width = `${metres * pixelsAMetre}px`;
-}
-
-function followGestures(camera, onClick) {
+function followGestures(camera, onClick, onEnter) {
   const { canvas } = camera;
   const held = new Map();
   const at = (event) => [event.offsetX, event.offsetY];
-  const apart = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
   let travel = 0;
 
   canvas.onpointerdown = (event) => {
@@ -93,6 +87,7 @@ function followGestures(camera, onClick) {
     if (event.ctrlKey || event.metaKey || event.altKey) return;
     if (event.key in KEY_PANS) camera.pan(...KEY_PANS[event.key].map((sign) => sign * 80));
     else if (event.key in KEY_ZOOMS) camera.zoom(KEY_ZOOMS[event.key]);
+    else if (event.key === "Enter" || event.key === " ") onEnter();
     else return;
     event.preventDefault();
   };

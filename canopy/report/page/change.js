@@ -1,88 +1,53 @@
 // The map of a change: the earlier heights left of the swipe, and the later ones right of it.
 
-const settings = JSON.parse(find("#map").dataset.settings);
+const SWIPE_KEYS = { ArrowLeft: -0.05, ArrowRight: 0.05 };
 
-function drawChange(camera, view, split, picked) {
-  const { canvas, scale, box } = camera;
-  [canvas.width, canvas.height] = camera.size.map((side) => Math.round(side * devicePixelRatio));
-  const pen = canvas.getContext("2d");
-  pen.scale(scale * devicePixelRatio, scale * devicePixelRatio);
-  pen.translate(-box[0], -box[1]);
-  const [left, top, width, height] = box;
-  for (const [date, from, to] of [[view.before, 0, split], [view.after, split, 1]]) {
-    const side = new Path2D();
-    side.rect(left + from * width, top, (to - from) * width, height);
-    pen.save();
-    pen.clip(side);
-    drawPicture(pen, date, scale);
-    pen.restore();
+class ChangeMap extends MapPanel {
+  split = 0.5;
+
+  constructor(layers) {
+    super(layers);
+    const swipe = find("#swipe");
+    swipe.onpointerdown = (event) => swipe.setPointerCapture(event.pointerId);
+    swipe.onpointermove = (event) => {
+      const { left, width } = this.camera.canvas.getBoundingClientRect();
+      if (swipe.hasPointerCapture(event.pointerId)) this.swipeTo((event.clientX - left) / width);
+    };
+    swipe.onkeydown = ({ key }) => this.swipeTo(this.split + (SWIPE_KEYS[key] ?? 0));
   }
-  const shown = new FormData(find("#layers"));
-  pen.lineWidth = Math.min(2, Math.max(1, scale / 2)) / scale;
-  for (const feature of [...view.gaps, ...view.trees]) {
-    if (!shown.has(feature.kind) || !overlaps(feature.box, box)) continue;
-    pen.strokeStyle = settings.colours[feature.kind];
-    pen.stroke(feature.path);
+
+  swipeTo(share) {
+    this.split = Math.min(Math.max(share, 0), 1);
+    this.redraw();
   }
-  Object.assign(pen, { strokeStyle: "#fff", lineWidth: 3 / scale });
-  if (picked) pen.stroke(picked.path);
+
+  // Any tree answers a click, since the heights show it even when its outline is off.
+  pickable() {
+    return ["trees"];
+  }
+
+  describe({ feature }) {
+    return [`Tree ${feature.get("tree_id")}`, valuesOf(feature)];
+  }
+
+  draw(painter) {
+    const { layers, split, shown } = this, { pen, scale, size: [width, height] } = painter;
+    find("#swipe").style.left = `${100 * split}%`;
+    find("#swipe").ariaValueNow = Math.round(100 * split);
+    for (const [date, from, to] of [[layers.before, 0, split], [layers.after, split, 1]]) {
+      const side = new Path2D();
+      side.rect(from * width, 0, (to - from) * width, height);
+      pen.save();
+      pen.clip(side);
+      painter.pictures(date);
+      pen.restore();
+    }
+    const features = painter.inSight([...layers.gaps, ...layers.trees]);
+    for (const kind of Object.keys(shown)) {
+      const ofKind = features.filter((one) => (one.get("status") ?? one.get("change")) === kind);
+      painter.outline(ofKind, settings.colours[kind], Math.min(2, Math.max(1, scale / 2)));
+    }
+  }
 }
 
-function showTree(tree) {
-  const values = tree?.values() ?? [];
-  find("#picked h3").textContent = tree ? `Tree ${values[0][1]}` : "";
-  find("#picked p").hidden = Boolean(tree);
-  find("#picked table").replaceChildren();
-  for (const [name, value] of values.slice(1).filter(([, value]) => value != null)) {
-    const row = find("#picked table").insertRow();
-    row.insertCell().textContent = settings.labels[name] ?? name;
-    row.insertCell().textContent = typeof value === "boolean" ? (value ? "yes" : "no") : value;
-  }
-}
-
-async function start() {
-  const view = await unpackView(find("script.view"), settings);
-  for (const feature of [...view.gaps, ...view.trees]) {
-    const values = new Map(feature.values());
-    feature.kind = values.get("status") ?? values.get("change");
-  }
-  const swipe = find("#swipe");
-  let split = 0.5, picked;
-  const redraw = () => {
-    if (find("#map").dataset.state === "moving") return;
-    find("#map").dataset.state = "moving";
-    requestAnimationFrame(() => {
-      swipe.style.left = `${100 * split}%`;
-      swipe.ariaValueNow = Math.round(100 * split);
-      drawChange(camera, view, split, picked);
-      showScale(camera.scale);
-      find("#map").dataset.state = "drawn";
-    });
-  };
-  const swipeTo = (share) => {
-    split = Math.min(Math.max(share, 0), 1);
-    redraw();
-  };
-  const camera = new Camera(find("canvas"), view.box, redraw);
-
-  followGestures(camera, (place) => {
-    const pen = document.createElement("canvas").getContext("2d");
-    picked = view.trees.findLast(({ path }) => pen.isPointInPath(path, ...place, "evenodd"));
-    showTree(picked);
-    redraw();
-  });
-  swipe.onpointerdown = (event) => swipe.setPointerCapture(event.pointerId);
-  swipe.onpointermove = (event) => {
-    const { left, width } = camera.canvas.getBoundingClientRect();
-    if (swipe.hasPointerCapture(event.pointerId)) swipeTo((event.clientX - left) / width);
-  };
-  swipe.onkeydown = ({ key }) => swipeTo(split + ({ ArrowLeft: -0.05, ArrowRight: 0.05 }[key] ?? 0));
-  find("#layers").onchange = redraw;
-  find("#zoom-in").onclick = () => camera.zoom(2);
-  find("#zoom-out").onclick = () => camera.zoom(0.5);
-  find("#zoom-all").onclick = () => camera.fit(view.box);
-  new ResizeObserver(redraw).observe(camera.canvas);
-  find("#notice").hidden = true;
-}
-
-start();
+new ChangeMap(await unpackLayers());
