@@ -79,7 +79,7 @@ class TreeMap extends MapPanel {
 
   // From the table: the tree comes to the middle of the map, with land around it.
   choose(tree) {
-    const side = 6 * Math.max(tree.box[2], tree.box[3], this.usualCrown, 1) || 30;
+    const side = Math.max(2 * tree.box[2], 2 * tree.box[3], 8 * this.usualCrown);
     find("[name=crowns]").checked = true;
     this.reveal([tree.top[0] - side / 2, tree.top[1] - side / 2, side, side]);
     this.pick("crowns", tree);
