@@ -15,6 +15,7 @@ from canopy.kernels.regions import zonal_count, zonal_mean
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import percentile, pooled
 from canopy.optical.track import Track
+from canopy.optical.tree_mask import TreeMask
 from canopy.optical.valley_following import ValleyFollowing
 
 Form = Literal["additive", "gain"]
@@ -155,7 +156,8 @@ def isolate_crowns(
     shade = own if shade is None else shade
     shift = (shade - own)[:, None, None]
     scenes = [Scene(image=replace(w, values=(w.values + shift).clip(min=0))) for w in windows]
-    method = ValleyFollowing().fitted(scenes)
+    # The unsupervised mask lets a bright road pass for crowns, and it would bend the curve.
+    method = ValleyFollowing(mask=TreeMask(kind="rules", min_brightness=0)).fitted(scenes)
     return [method.delineate(scene).labels for scene in scenes], shade
 
 

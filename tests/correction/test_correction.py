@@ -313,3 +313,9 @@ def test_a_gradient_on_a_real_image_is_cut_by_nine_tenths(real_data, tmp_path):
     trial = Trial(real_data / "neon" / "YELL_rgb.tif", quadratic, 90, tmp_path)
     assert trial.cut_against_corrected() >= 0.9
     assert trial.cut_against_untouched(tell_azimuth=False) >= 0.9
+
+
+@pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
+def test_a_bright_road_does_not_bend_the_curve(real_data, tmp_path):
+    trial = Trial(real_data / "surveys" / "kootenay_rgb.tif", quadratic, 90, tmp_path)
+    assert trial.cut_against_untouched(tell_azimuth=True) >= 0.7
