@@ -228,13 +228,14 @@ def _columns(model: SpeciesModel, features: Features) -> DataFrame:
 
 
 def _with_columns(rows: GeoDataFrame, added: DataFrame) -> GeoDataFrame:
-    """An earlier model's probabilities would pass for this one's, so they are renamed too."""
+    """Any other `probability_` column would pass for a species, so it is renamed too."""
     taken = {name.lower() for name in added.columns}
     was_named = "species_probability" in rows.columns
     for old in rows.columns:
-        is_earlier = was_named and (str(old).startswith(PROBABILITY) or old == "subclass")
-        if is_earlier or str(old).lower() in taken:
-            new = f"input_{old}" if str(old).lower().startswith(PROBABILITY) else f"{old}_input"
+        is_probability = str(old).lower().startswith(PROBABILITY)
+        is_earlier = was_named and (is_probability or old == "subclass")
+        if is_earlier or is_probability or str(old).lower() in taken:
+            new = f"input_{old}" if is_probability else f"{old}_input"
             while new in rows.columns:
                 new += "_input"
             if not is_earlier:

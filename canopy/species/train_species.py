@@ -16,7 +16,7 @@ from canopy.core.options import Options, option
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
-from canopy.io.vector.features import in_map_units
+from canopy.io.vector.features import in_map_units, with_columns
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, labels_in, name_of, read_layer
@@ -115,7 +115,7 @@ def train_species(
     rare
         `merge` rare species into one class, "other", or `drop` them.
     held_out
-        A GeoPackage to write, of each training crown with its held-out prediction.
+        A GeoPackage to write, of each training crown with its columns and held-out prediction.
     group
         The column whose values are held out together. By default, plots or blocks of crowns are.
     bands
@@ -185,7 +185,7 @@ def train_species(
     validation, predictions = cross_validate(samples, options, groups, group or grouped_by)
     model = _model(options.fit(samples), samples, signature, validation, images)
     if held_out is not None:
-        table = GeoDataFrame(predictions, geometry=layer.geometry.to_numpy())
+        table = with_columns(layer.reset_index(drop=True), predictions)
         with atomic_write(Path(held_out)) as draft:
             write_layer(draft, in_map_units(table, frame), "held_out")
     write_model(Path(out), replace(model, band_numbers=numbers))

@@ -80,7 +80,8 @@ def _probability_columns(trees: DataFrame) -> dict[str, str]:
     known = dict(zip(column_names(PROBABILITY, labels), labels, strict=True))
     stored = (name for name in trees.columns if name.startswith(PROBABILITY))
     found = {known.get(name, name.removeprefix(PROBABILITY)): name for name in stored}
-    return {species: name for species, name in found.items() if species not in (SHADED, UNHEALTHY)}
+    set_aside = {SHADED, UNHEALTHY} - set(labels)  # A user may have trained them as species.
+    return {species: name for species, name in found.items() if species not in set_aside}
 
 
 def _sums(

@@ -273,6 +273,8 @@ def test_the_largest_stem_under_a_crown_labels_it(truth, image, tmp_path, capsys
     ) in capsys.readouterr().out
     held_out = gpd.read_file(tmp_path / "h.gpkg")
     assert held_out["label"].tolist() == list("ababababab")
+    assert held_out["crown"].astype(int).tolist() == list(range(10))
+    assert held_out.crs == truth.crs
     assert np.allclose(held_out.bounds, crowns.bounds[:10])
 
 
@@ -284,6 +286,7 @@ def test_groups_set_the_folds_and_not_the_model(train, truth, tmp_path):
         models.append(json.loads((tmp_path / "model.json").read_text())["model"]["discriminant"])
     assert models[0] == models[1]
     held_out = gpd.read_file(tmp_path / "a.gpkg")
+    assert held_out["half"].tolist() == list(truth.index % 2)
     assert held_out["fold"].groupby(truth.index % 2).nunique().tolist() == [1, 1]
     assert (held_out["species"] == truth["species"]).mean() == scores["accuracy"]
 
@@ -341,6 +344,14 @@ def test_every_row_type_and_layer_of_the_input_is_kept(unnamed, image, tmp_path)
     types = dict(zip(info["fields"], info["dtypes"], strict=True))
     assert (types["tag"], types["geom"]) == ("int64", "object")
     assert "species" not in gpd.read_file(path, layer="crowns")
+
+
+def test_a_users_own_probability_does_not_pass_for_a_species(unnamed, image):
+    with pytest.warns(CanopyWarning, match="kept as 'input_probability_fire'"):
+        named = canopy.predict_species(
+            MODEL, crowns=unnamed.assign(probability_fire=1), image=image
+        )
+    assert np.allclose(named.filter(regex="^probability_").sum(axis=1), 1)
 
 
 def test_a_column_named_fid_stays_a_column(unnamed, image, tmp_path):

@@ -35,6 +35,12 @@ def test_shaded_and_unhealthy_trees_are_counted_apart():
     assert "pct_unhealthy" not in stand
 
 
+def test_a_class_that_was_trained_as_a_species_keeps_its_probabilities():
+    trees = named([0.7, 0.1]).rename(columns={"probability_red_fir": "probability_unhealthy"})
+    stand = composition(trees.replace("red fir", "unhealthy"), 0.1).iloc[0]
+    assert stand[["pct_oak", "pct_unhealthy"]].tolist() == pytest.approx([40, 60])
+
+
 def test_intervals_hold_the_truth_when_a_stands_errors_go_together(monkeypatch):
     monkeypatch.setattr("canopy.stands.composition._BATCH_TREES", 7000)
     rng, stands = np.random.default_rng(0), np.repeat(np.arange(200), 100)
