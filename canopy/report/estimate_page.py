@@ -10,7 +10,8 @@ from canopy.report.rendering import picture, render, shortened
 from canopy.results.reader import Layer, open_layers
 
 FORMAT_VERSION = 1
-RECORD, LAYERS, VALIDATION, MAPS = "estimates.json", "estimates.gpkg", "validation.png", "maps.png"
+RECORD = "estimates.json"
+LAYERS, VALIDATION, MAPS = "estimates.gpkg", "validation.png", "maps.png"
 _REMEDY = "Run `canopy estimate` again, into an empty folder."
 _KEYS = {"result", "model", "sources", "cell_m", "warnings", "survey", "accuracy", "has_stands"}
 _MOST_STANDS = 500

@@ -26,5 +26,6 @@ def judge_map(
     quality = judge(squares, extent.frame.metres_per_unit, has_faulty_input)
     grid = Grid.covering(extent.bounds, SQUARE_M, extent.frame)
     with MosaicWriter(folder / QUALITY_FILE, grid, "uint8", nodata=0) as writer:
-        writer.write_cells(*quality.places.T, quality.levels[:, None] + 1)
+        rows, cols = quality.places.T
+        writer.write_cells(rows, cols, quality.levels[:, None] + 1)
     return quality.record
