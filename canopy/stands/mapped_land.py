@@ -22,6 +22,7 @@ from canopy.kernels.regions import nearest_cells
 from canopy.mapping.inputs import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
 from canopy.results.folder import raster_file
+from canopy.results.reader import Layer, result_layer
 from canopy.survey.tiling import Footprint
 
 _COVER_CELL_M = 0.5
@@ -70,6 +71,7 @@ class MappedLand:
     """
 
     crowns: Path
+    trees: Layer
     grid: Grid
     chm: ChmMosaic | None
     images: ImageMosaic | None
@@ -107,9 +109,8 @@ class MappedLand:
             patches = images.footprints(grid.frame) if images else []
             patches += ChmMosaic((_result(chm.paths[0]),), {}).stored(grid.frame) if chm else []
         inside = Footprint(tuple(patches), grid.frame).within(grid.bounds).patches
-        return cls(
-            crowns.path, grid, chm, images, run["settings"]["min_height_m"], masks, inside, place
-        )
+        trees, min_height_m = result_layer(folder, "crowns"), run["settings"]["min_height_m"]
+        return cls(crowns.path, trees, grid, chm, images, min_height_m, masks, inside, place)
 
     @property
     def cover_grid(self) -> Grid:
@@ -170,7 +171,10 @@ class MappedLand:
             return np.zeros(grid.shape, np.float32)
         with opened(self.crowns) as dataset:
             ids = dataset.read(1, window=Window.from_slices(*shared.slices_in(self.grid)))
-        return Raster((ids > 0).astype(np.float32), shared).on(grid, 0).values
+        # The raster still holds the rows that the user has deleted.
+        near = shared.padded(2 * grid.cell_m).bounds.scaled(1 / grid.frame.metres_per_unit)
+        is_tree = np.isin(ids, self.trees.attributes(["tree_id"], tuple(near))["tree_id"])
+        return Raster(is_tree.astype(np.float32), shared).on(grid, 0).values
 
 
 def open_result_heights(path: Path) -> ChmMosaic:
