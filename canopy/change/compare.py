@@ -212,10 +212,7 @@ class Changes:
         # Where a tree was lost, this is the height of what fills its place.
         left_m = height_m * measured["core_kept"].where(remains, measured["kept"]).clip(upper=1)
         after_m = (height_m + growth_m).where(is_standing, left_m)
-        before_kg = _biomass_kg(trees)
-        ratio = _default_biomass_kg(
-            trees.assign(height_m=after_m.clip(lower=0))
-        ) / _default_biomass_kg(trees)
+        after_kg = _biomass_kg(trees.assign(height_m=after_m.clip(lower=0)))
         dead = measured["dead_after"].where(remains)
         return trees.assign(
             status=status,
@@ -226,8 +223,8 @@ class Changes:
             growth_error_m=error_m,
             top_rise_m=measured["top_rise_m"],
             crown_lost_pct=(100 * measured["gone"]).mask(is_lost, 100.0),
-            biomass_before_kg=before_kg,
-            biomass_after_kg=(before_kg * ratio).mask(is_lost, 0.0),
+            biomass_before_kg=_biomass_kg(trees),
+            biomass_after_kg=after_kg.mask(is_lost, 0.0),
             died_standing=(dead >= _DEAD_FROM)
             & (trees.get("dead_probability", np.nan) < _DEAD_FROM),
             dead_probability=dead,
@@ -264,12 +261,7 @@ def _as_new(trees: DataFrame, last_id: int) -> DataFrame:
 
 
 def _biomass_kg(trees: DataFrame) -> pd.Series:
-    return (
-        trees["biomass_kg"].astype(float) if "biomass_kg" in trees else _default_biomass_kg(trees)
-    )
-
-
-def _default_biomass_kg(trees: DataFrame) -> pd.Series:
+    """By one equation at both dates, whatever a folder's own column of that name holds."""
     diameter_m = 2 * np.sqrt(trees["crown_area_m2"].to_numpy() / np.pi)
     return pd.Series(
         stem_metrics(trees["height_m"].to_numpy(), diameter_m)["biomass_kg"], trees.index

@@ -23,7 +23,7 @@ _LEAST_ROUGHNESS = 0.2
 # Above this, the scatter of a survey's crowns is real damage and not the luck of the pulses.
 _MOST_NOISE = 1.0
 _LEAST_TREES = 10
-_SURE_OF_LOSS, _SURE_OF_DAMAGE = 3.0, 4.0  # standard errors
+_SURE_OF_LOSS, _SURE_OF_DAMAGE, _SURE_OF_HOLLOW = 3.0, 4.0, 6.0  # standard errors
 _CANOPY_LAYER_M = 8.0
 _LEAST_DAMAGE_M2 = 2.0
 
@@ -58,18 +58,20 @@ def measure_loss(cells: DataFrame, cell_m: float) -> DataFrame:
     """A row for each tree that both dates saw.
 
     What is `kept` is a later height over the earlier one: of the whole crown, or of the highest
-    cell in the crown, in its core or at its top. `gone` is the share of the crown that has dropped.
+    cell in the crown, in its core or at its top. `gone` is the share of the crown that has dropped,
+    and `lowered` the share that has dropped a third as far.
     """
     before, after, weight = cells["before"], cells["after"], cells["weight"]
-    is_gone = cells["after_nearby"] < before - np.maximum(_LEAST_DROP_M, _LEAST_DROP_SHARE * before)
+    drop = (before - cells["after_nearby"]) / np.maximum(_LEAST_DROP_M, _LEAST_DROP_SHARE * before)
     terms = {
         "seen": weight,
         "weight_squared": weight**2,
         "before": weight * before,
         "before_squared": weight * before**2,
         "after_squared": weight * after**2,
-        "gone": weight * before * is_gone,
-        "gone_cells": is_gone,
+        "gone": weight * before * (drop > 1),
+        "lowered": weight * before * (drop > 1 / 3),
+        "gone_cells": drop > 1,
     }
     sums = DataFrame(terms).groupby(cells["tree"]).sum()
     sums = sums[(sums["seen"] >= _LEAST_SEEN_SHARE) & (sums["before"] > 0)]
@@ -89,6 +91,7 @@ def measure_loss(cells: DataFrame, cell_m: float) -> DataFrame:
         "core_kept": _highest_kept(cells[is_core]),
         "top_kept": _highest_kept(cells[is_top]),
         "gone": sums["gone"] / sums["before"],
+        "lowered": sums["lowered"] / sums["before"],
         "gone_m2": sums["gone_cells"] * cell_m**2,
     }
     return DataFrame(measures, index=sums.index)
@@ -121,9 +124,14 @@ def judge(trees: DataFrame, noise: float) -> np.ndarray:
     has_its_top &= trees["core_over_rim_m"] > 0
     is_lost = has_collapsed & ~has_its_top & (sureness > _SURE_OF_LOSS)
     is_lost |= trees["highest_kept"] < 0.5
-    is_damaged = (
-        (gone > 0.1) & (trees["gone_m2"] >= _LEAST_DAMAGE_M2) & (sureness > _SURE_OF_DAMAGE)
-    )
+    # A crown of a few cells can fall between the pulses, while its height still shows nearby.
+    has_dropped = gone > 0.1
+    is_lost &= has_dropped
+    # Where a place gave no returns, the CHM fills it from the neighbours, and sags in the middle.
+    # A broken top is lower than that throughout.
+    is_hollow = (trees["core_over_rim_m"] < 0) & (trees["core_kept"] > 0.75)
+    is_lost |= is_hollow & (trees["lowered"] > 0.4) & (sureness > _SURE_OF_HOLLOW)
+    is_damaged = has_dropped & (trees["gone_m2"] >= _LEAST_DAMAGE_M2) & (sureness > _SURE_OF_DAMAGE)
     return np.select([kept.isna(), is_lost, is_damaged], ["unknown", "lost", "damaged"], "standing")
 
 

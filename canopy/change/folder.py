@@ -99,6 +99,9 @@ class ChangeMap:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """One row for the whole area, or one for each of the polygons."""
+        # A CSV file would alter the polygons' own columns, such as a name of 007.
+        if stands := open_layers(self.folder / GEOPACKAGE).get("stands"):
+            return stands.attributes(stands.columns)
         return pd.read_csv(self.folder / SUMMARY)
 
 

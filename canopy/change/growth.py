@@ -80,7 +80,8 @@ class GrowthModel:
         shared_m = float(np.hypot(_LEAST_ERROR_M, density_m))
         trees = standing.dropna(subset="halves_differ_m")
         if len(trees) < _LEAST_TREES:
-            return cls(None, None, _USUAL_NOISE, 0.0, correction_m or 0.0, shared_m)
+            # The correction is for treetops. Without their trend, it joins the error.
+            return cls(None, None, _USUAL_NOISE, 0.0, 0.0, shared_m + abs(correction_m or 0.0))
         heights_m = trees["mid_height_m"]
         top, crown = (_line(heights_m, trees[name]) for name in ("top_rise_m", "crown_rise_m"))
         noise = _HALVES_TO_SURVEYS * _deviation(trees["halves_differ_m"] / trees["rise_error_m"])
@@ -101,9 +102,7 @@ class GrowthModel:
         """Each tree's growth and its standard error."""
         error_m = self.noise * trees["rise_error_m"]
         if self.top_line is None or self.crown_line is None:
-            return trees["crown_rise_m"], np.hypot(
-                error_m, self.shared_error_m + abs(self.correction_m)
-            )
+            return trees["crown_rise_m"], np.hypot(error_m, self.shared_error_m)
         heights_m = trees["mid_height_m"]
         departure_m = trees["crown_rise_m"] - np.polyval(self.crown_line, heights_m)
         trust = self.spread_m**2 / (self.spread_m**2 + error_m**2)

@@ -112,6 +112,11 @@ def map_change(
         land, cell_m = _shared_land(first, second), first.chm.pixel_m
         extent = Grid.covering(first.chm.bounds(first.frame), cell_m, first.frame)
         zones = GeoDataFrame(geometry=[]) if own is None else read_polygons(own, extent)
+        if own is None and any(one.facts.get("area") for one in (first, second)):
+            warn(
+                "Trees were mapped only inside --area, while the compared land, its cover and its "
+                "gaps take in the whole rectangle around it. Give the same area to --polygons."
+            )
         years, source = (years, "given") if years else years_between(first, second)
         tiles = land.tiles(cell_m, tile_size_m or min(_TILE_M, 2048 * cell_m))
         require_tiles_fit((Grid.covering(t.bounds, working_cell_m(cell_m)) for t in tiles), 0)
@@ -285,7 +290,9 @@ def _notes(changes: Changes, source: str | None) -> Iterator[str]:
         )
     else:
         yield "The later survey was not moved."
-    if all(densities := [one.facts["pulses_per_m2"] for one in (before, after)]):
+    if growth.top_line is None:
+        yield "Too few trees stand for a trend, so growth is the plain rise of each upper crown."
+    elif all(densities := [one.facts["pulses_per_m2"] for one in (before, after)]):
         yield (
             "The surveys have {:.1f} and {:.1f} pulses a square metre. ".format(*densities)
             + "Sparser lidar reads treetops lower, so growth is corrected by "

@@ -28,9 +28,9 @@ from canopy.results.reader import Layer, result_layer
 from canopy.survey.tiling import Footprint
 
 _NEEDED = ("tree_id", "x", "y", "height_m", "crown_area_m2")
-_OPTIONAL = ("biomass_kg", "dead_probability")
+_USED = (*_NEEDED, "dead_probability")
 # A change folder stands for its later date.
-_FROM_CHANGE = {"height_after_m": "height_m", "biomass_after_kg": "biomass_kg"}
+_FROM_CHANGE = {"height_after_m": "height_m"}
 
 _CROWN_SCALES_M = (0.5, 3.0)
 # Unrelated forests correlate by less than this over the side of their window, at any shift.
@@ -48,7 +48,8 @@ _LEAST_YEARS = 0.25
 class Survey:
     """One date's results, read in metres of `frame` and moved east and north by `shift_m`.
 
-    `facts` has its `pulses_per_m2`, its `min_height_m` and its `dates` by their source.
+    `facts` has its `pulses_per_m2`, its `min_height_m`, its `dates` by their source, and the files
+    of its `area`.
     """
 
     folder: Path
@@ -57,13 +58,13 @@ class Survey:
     patches: tuple[Bounds, ...]
     facts: dict[str, Any]
     frame: CrsAndUnits
-    last_tree_id: int = 0
+    last_tree_id: int
     shift_m: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def open(cls, folder: Path) -> Self:
         """A folder of `canopy crowns`, or of `canopy change` as it stood at its later date."""
-        if is_change := (folder / RECORD).is_file():
+        if (folder / RECORD).is_file():
             record, path = ChangeMap(folder).record, folder / CHM_AFTER
             layer, facts = change_layer(folder, "trees"), record["after"]
         else:
@@ -76,7 +77,7 @@ class Survey:
         to_m = chm.frame.metres_per_unit
         patches = [Bounds(*box).scaled(to_m) for box in record.get("mapped", ())]
         patches = patches or ChmMosaic((chm,), {}).stored(chm.frame)
-        last_id = record["last_tree_id"] if is_change else 0
+        last_id = record.get("last_tree_id", record.get("tree_count"))
         survey = cls(folder, chm, layer, tuple(patches), facts, chm.frame, last_id)
         if lacking := [name for name in _NEEDED if name not in survey.columns]:
             raise InputError(f"{layer.path} has lost its column {lacking[0]}. Make it again.")
@@ -110,14 +111,14 @@ class Survey:
         if bounds is not None:
             near = bounds.padded(math.hypot(*self.shift_m))
             box = convert_bounds(near, self.frame, own).scaled(1 / own.metres_per_unit)
-        wanted = {*_NEEDED, *_OPTIONAL, *_FROM_CHANGE, "status", "height_before_m"}
+        wanted = {*_USED, *_FROM_CHANGE, "status", "height_before_m"}
         columns = [name for name in self.layer.columns if name in wanted]
         for table in self.layer.batches(columns, bbox=box and tuple(box)):
             trees = table.to_pandas()
             if "height_after_m" in trees:
                 trees = trees[trees["status"] != "lost"].rename(columns=_FROM_CHANGE)
                 trees["height_m"] = trees["height_m"].fillna(trees["height_before_m"])
-            trees = trees.filter([*_NEEDED, *_OPTIONAL, "geometry"]).reset_index(drop=True)
+            trees = trees.filter([*_USED, "geometry"]).reset_index(drop=True)
             trees[["x", "y"]] = self._placed(trees[["x", "y"]].to_numpy(float))
             yield trees.astype({"height_m": float})
 
@@ -142,6 +143,7 @@ def _facts(folder: Path, run: dict[str, Any]) -> dict[str, Any]:
         "pulses_per_m2": run["chosen"].get("pulses_per_m2"),
         "min_height_m": run["settings"]["min_height_m"],
         "dates": _dates([Path(name) for name in spread(names, 3)]),
+        "area": run["inputs"].get("area", []),
     }
 
 

@@ -14,10 +14,12 @@ import rasterio
 import shapely
 
 import canopy
+from canopy.change import fates, surveys
 from canopy.change import folder as files
-from canopy.change import surveys
 from canopy.change.growth import GrowthModel, density_correction_m
 from canopy.cli import main
+from canopy.core.raster import Raster
+from canopy.core.trees import Crowns, Treetops
 from canopy.drawing import HEIGHT_COLOURS
 from canopy.report import map_views
 from tests.change import forests
@@ -37,7 +39,7 @@ FATES = dict.fromkeys(range(forests.SIDE**2), "standing") | {
     forests.UNSEEN: "unknown",
 }
 HALVES = geopandas.GeoDataFrame(
-    {"name": ["=west", "east"]},
+    {"name": ["=west", "007"]},
     geometry=[shapely.box(WEST + x, NORTH - 70, WEST + x + 30 + x / 3, NORTH) for x in (0, 30)],
     crs=32611,
 )
@@ -108,7 +110,8 @@ def test_the_raster_and_the_gaps_show_the_change_on_the_earlier_grid(change):
 
 def test_the_polygons_add_up_to_the_whole(change):
     whole, halves = change.record["summary"], change.summary
-    assert halves["name"].tolist() == ["'=west", "east"]
+    assert halves["name"].tolist() == ["=west", "007"]
+    assert pd.read_csv(change.folder / "summary.csv")["name"][0] == "'=west"
     assert [whole[status] for status in files.STATUS_COLOURS] == [43, 2, 2, 1, 1]
     for name in (
         "lost",
@@ -153,7 +156,45 @@ def test_a_tiled_survey_in_another_crs_with_coarser_cells_is_comparable(dates, t
 
 def test_a_tree_that_the_first_map_missed_is_not_new(dates, tmp_path):
     before = edited(dates[0], tmp_path / "missed", "DELETE FROM crowns WHERE tree_id > 5")
-    assert canopy.map_change(before, dates[1], out=tmp_path / "out").record["summary"]["new"] == 1
+    trees = canopy.map_change(before, dates[1], out=tmp_path / "out").trees
+    assert trees["tree_id"][trees["status"] == "new"].tolist() == [49]  # No deleted tree's ID.
+
+
+def test_a_users_own_biomass_column_changes_nothing(dates, change, tmp_path):
+    add = "ALTER TABLE crowns ADD biomass_kg TEXT DEFAULT 'n/a'"
+    before = edited(dates[0], tmp_path / "own", add)
+    trees = canopy.map_change(before, dates[1], out=tmp_path / "out").trees
+    assert trees.filter(like="biomass").equals(change.trees.filter(like="biomass"))
+
+
+def test_a_small_area_is_told_what_its_figures_lack(dates, tmp_path):
+    corner = shapely.Polygon([(WEST, NORTH), (WEST + 50, NORTH), (WEST, NORTH - 50)])
+    before = mapped(tmp_path / "corner", heights(False), area=corner)
+    with pytest.warns(canopy.CanopyWarning, match="Give the same area to --polygons"):
+        notes = canopy.map_change(before, dates[1], out=tmp_path / "out").record["notes"]
+    assert any("the plain rise" in note for note in notes)
+    assert not any("corrected" in note for note in notes)
+
+
+def fate_of(crown, before, after):
+    grid = canopy.raster_from_array(before, 0.5, west=WEST, north=NORTH).grid
+    top = np.unravel_index([np.argmax(before * crown)], crown.shape)
+    crowns = Crowns(Raster(crown.astype(np.int32), grid), Treetops(*top))
+    cells = fates.crown_cells(crowns, before.astype(np.float32), after.astype(np.float32))
+    return fates.judge(fates.measure_loss(cells, 0.5), noise=0.2).item()
+
+
+def test_a_place_that_is_filled_from_the_neighbours_is_lost_and_a_broken_top_is_not():
+    away = np.hypot(*np.indices((21, 21)) - 10) / 6
+    before = np.where(away < 1, 24 - 4 * away**2, 20)
+    assert fate_of(away < 1, before, np.minimum(18 + 2 * away**2, 20)) == "lost"
+    assert fate_of(away < 1, before, np.where(away < 0.9, 17, 20)) == "damaged"
+
+
+def test_a_tiny_crown_is_lost_only_if_its_height_is_gone_from_nearby():
+    before = np.pad([[8.0]], 5)
+    assert fate_of(before > 0, before, np.roll(before, 1, axis=1)) == "standing"
+    assert fate_of(before > 0, before, before * 0) == "lost"
 
 
 def test_a_change_passes_its_ids_on_to_a_third_date(change, tmp_path):
