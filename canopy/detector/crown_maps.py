@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 
 import numpy as np
@@ -50,6 +50,7 @@ class CrownMaps:
     """The probabilities and `log_sides` of `outputs.py`. The first are NaN where nothing was seen.
 
     `image_weight` is how far fusion relied on the image in each cell, from 0 to 1, or NaN for none.
+    `of_image` holds what a fused network saw in the image alone.
     """
 
     version: int
@@ -58,6 +59,7 @@ class CrownMaps:
     cover: Raster
     log_sides: np.ndarray
     image_weight: Raster | None = None
+    of_image: "CrownMaps | None" = None
 
 
 @dataclass(frozen=True)
@@ -112,14 +114,19 @@ def crown_maps(scene: Scene, models: Mapping[Kind, Model], shown: Preprocessing)
     if grid.rows * grid.cols > _SMALL_PLOT_CELLS:  # The next small plot can use what this one took.
         for model in models.values():
             model.free_memory()
-    weight = None
-    if has_branches:
-        weight = Raster(fall_back_to_heights(maps, models["fused"].heights_scaling), grid)
-        weight.values[is_by_image] = 1
+    if not has_branches:
+        return _from_outputs(version, maps, grid)
+    weight = Raster(fall_back_to_heights(maps, models["fused"].heights_scaling), grid)
+    weight.values[is_by_image] = 1
+    fused, _, image = np.split(maps, 3)
+    np.copyto(image, fused, where=is_by_image)
+    of_image = _from_outputs(version, image, grid)
+    return replace(_from_outputs(version, fused, grid), image_weight=weight, of_image=of_image)
+
+
+def _from_outputs(version: int, maps: np.ndarray, grid: Grid) -> CrownMaps:
     centre, inside, cover = (Raster(probability(maps[at]), grid) for at in (CENTRE, INSIDE, COVER))
-    return CrownMaps(
-        version, centre, inside, cover, np.nan_to_num(maps[SIDES].astype(np.float16)), weight
-    )
+    return CrownMaps(version, centre, inside, cover, np.nan_to_num(maps[SIDES].astype(np.float16)))
 
 
 def view_cells(version: int, kinds: Collection[Kind]) -> int:

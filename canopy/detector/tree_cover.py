@@ -24,17 +24,19 @@ class TreeCover:
     detector: Optical | Fused
 
     @classmethod
-    def fitted(cls, method: Method | None, samples: Sequence[Scene]) -> Self:
-        """A run's own network serves if it sees the image, so that it runs only once."""
+    def fitted(
+        cls, method: Method | None, samples: Sequence[Scene], scale_m: float | None = None
+    ) -> Self:
+        """A run's own network serves if it sees the image, so that only one runs, and once.
+
+        Otherwise the small one does, at `scale_m`. On coarse pixels its own choice of cell would
+        blur the cover's edge.
+        """
         if isinstance(method, Fused):
             return cls(method.fitted(samples))
-        optical = method if isinstance(method, Optical) else cls.own_detector()
-        return cls(replace(optical, mask=TreeMask(kind="none")).fitted(samples))
-
-    @staticmethod
-    def own_detector() -> Optical:
-        """On coarse pixels the detector's own choice of cell would blur the cover's edge."""
-        return Optical(scale_m=USUAL_CELL_M, fast=True)
+        if not isinstance(method, Optical):
+            method = Optical(scale_m=scale_m or USUAL_CELL_M, fast=True)
+        return cls(replace(method, mask=TreeMask(kind="none")).fitted(samples))
 
     @property
     def reach_m(self) -> float:
@@ -56,4 +58,6 @@ class TreeCover:
         return rescaled(cover.values, cover.grid, scene.grid)
 
     def _maps(self, scene: Scene) -> CrownMaps:
-        return self.detector.maps(scene._with_heights or scene)
+        """Heights would let the sunlit ground between branches into the cover."""
+        maps = self.detector.maps(scene._with_heights or scene)
+        return maps.of_image or maps

@@ -69,18 +69,11 @@ class Settings:
         return replace(self, method=method, valley=valley)
 
     def tree_cover(self, samples: Sequence[Scene]) -> "TreeCover":
-        """For the automatic mask: the small image network, at the preset's scale.
-
-        So valley crowns are the same beside any method. Only a run that has its own model, or
-        is asked to be fast, lends its network.
-        """
+        """For the automatic mask: the run's own network, or the small one at the preset's scale."""
         from canopy.detector.tree_cover import TreeCover
 
-        method = self.method
-        if not (getattr(method, "fast", False) or getattr(method, "model", None)):
-            scale = PRESETS[self.preset]["methods"]["optical"] if self.preset else {}
-            method = TreeCover.own_detector().updated(scale)
-        return TreeCover.fitted(method, samples)
+        optical = PRESETS[self.preset]["methods"]["optical"] if self.preset else {}
+        return TreeCover.fitted(self.method, samples, optical.get("scale_m"))
 
     def to_mapping(self) -> dict[str, Any]:
         """Every setting, in the shape of a config file."""

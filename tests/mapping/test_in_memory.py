@@ -107,7 +107,7 @@ def test_a_path_in_place_of_a_raster_is_refused():
 
 def test_the_network_runs_once_on_a_survey_that_is_its_own_sample(sample_data, tmp_path):
     with patch.object(methods, "crown_maps", wraps=methods.crown_maps) as network:
-        canopy.map_trees(image=sample_data / "savanna_cir.tif", out=tmp_path, fast=True, workers=1)
+        canopy.map_trees(image=sample_data / "savanna_cir.tif", out=tmp_path, workers=1)
     assert network.call_count == 1
 
 

@@ -6,6 +6,8 @@ import pytest
 
 import canopy
 from canopy.core.overlaps import categorise, find_overlaps
+from canopy.detector.tree_cover import TreeCover
+from canopy.mapping.in_memory import scene_of
 
 OWN_MASK = {"valley": {"mask": {"kind": "unsupervised"}}, "align": False}
 
@@ -48,3 +50,13 @@ def test_heights_only_remove_the_low_crowns_of_the_image_alone(mapped, sample_da
     assert (overlaps.iou > 0.7).sum() > 0.9 * len(beside) > 20
     assert beside["height_m"].min() >= 2
     assert mapped.run["chosen"]["valley_mask"] == "unsupervised classes"
+
+
+def test_beside_fusion_their_cover_is_what_the_image_alone_shows(sample_data, savanna_map):
+    chm = canopy.read_chm(savanna_map / "chm.tif")
+    chm = chm.on(chm.grid.window(0, 0, 80, 80))
+    image = canopy.read_image(sample_data / "savanna_cir.tif")
+    tall, flat = (scene_of(chm.with_values(chm.values * k), image, None) for k in (1, 0))
+    cover = TreeCover.fitted(canopy.Fused(), [])
+    assert 0.1 < np.mean(cover(tall) > 0.5) < 0.9
+    np.testing.assert_allclose(cover(tall), cover(flat), atol=1e-4)
