@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from rasterio.transform import from_origin
+from rasterio.windows import Window
 from scipy.ndimage import gaussian_filter
 
 from .scene import CELL_M, CELLS, Scene, texture
@@ -40,6 +41,21 @@ def write_image(path: Path, scene: Scene, random: np.random.Generator) -> None:
     ) as image:
         image.write(counts.round().clip(1, 255).astype(np.uint8)[::-1].transpose(2, 0, 1))
         image.descriptions = ("nir", "red", "green")
+
+
+def write_flight_lines(folder: Path, source: Path) -> None:
+    """Two overlapping strips of an image, flown northwards. Each darkens towards the east."""
+    folder.mkdir(exist_ok=True)
+    with rasterio.open(source) as image:
+        width = round(0.62 * image.width)
+        view_angle = np.linspace(1, 0.6, width)
+        for name, first, level in (("west", 0, 1.0), ("east", image.width - width, 0.9)):
+            window = Window(first, 0, width, image.height)
+            place = {"width": width, "transform": image.window_transform(window), "predictor": 2}
+            counts = image.read(window=window) * level * view_angle
+            with rasterio.open(folder / f"{name}.tif", "w", **{**image.profile, **place}) as line:
+                line.write(counts.round().clip(1, 255).astype(np.uint8))
+                line.descriptions = image.descriptions
 
 
 def _reflectance(scene: Scene, random: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The shape of every crown, on a grid much finer than either sensor's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -45,6 +45,16 @@ def grow(stand: Stand, random: np.random.Generator) -> Scene:
         surface[window][on_top], owner[window][on_top] = elevation[on_top], number
         crowns.append(Crown(tree, window, elevation))
     return Scene(stand, crowns, ground, surface, owner)
+
+
+def years_later(scene: Scene, random: np.random.Generator) -> list[Crown]:
+    """The crowns after six trees were felled, and the rest grew by 0.4 to 1.2 m."""
+    felled = random.choice(len(scene.crowns), 6, replace=False)
+    return [
+        replace(crown, elevation=crown.elevation + random.uniform(0.4, 1.2))
+        for index, crown in enumerate(scene.crowns)
+        if index not in felled
+    ]
 
 
 def cell_at(x: np.ndarray | float, y: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

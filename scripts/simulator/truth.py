@@ -11,6 +11,7 @@ from rasterio.features import shapes
 from rasterio.transform import Affine
 
 from .scene import CELL_M, Crown, Scene
+from .stands import SIDE_M, Stand
 
 _LEAST_OUTLINE_M2 = 1.0
 _PLOT_RADIUS_M = 10
@@ -62,3 +63,12 @@ def _outlines(scene: Scene) -> dict[int, list[shapely.Polygon]]:
         if piece.area > 0.2:
             pieces[int(number)].append(piece)
     return pieces
+
+
+def write_compartments(path: Path, stand: Stand) -> None:
+    """The lower and the upper half of the square."""
+    west, south = stand.south_west
+    edges = south + np.array([0, SIDE_M / 2, SIDE_M])
+    halves = shapely.box(west, edges[:2], west + SIDE_M, edges[1:])
+    names = {"name": ["Lower slope", "Upper slope"]}
+    gpd.GeoDataFrame(names, geometry=halves, crs=stand.epsg).to_file(path)
