@@ -1,11 +1,10 @@
 """The manual's `sh` and `python` blocks run, page by page, and its links and names are real."""
 
-import os
+import json
 import re
 import shlex
-import subprocess
-import sys
-from dataclasses import fields
+import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib
@@ -13,44 +12,83 @@ import pytest
 
 import canopy
 from canopy.cli import main
-from canopy.mapping.presets import METHODS, method_class
-from canopy.mapping.settings import SurveyOptions, load_settings
+from canopy.mapping.settings import load_settings
+from scripts.manual import references
 from tests.conftest import ROOT
 
 PAGES = {
-    str(page.relative_to(ROOT)): page.read_text(encoding="utf-8")
+    page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
-MANUAL = "\n".join(PAGES.values())
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PICTURES = sorted((ROOT / "docs" / "pictures").iterdir())
 
 
-def run_shell(block):
-    """Plain `canopy` commands run in this process, which spares each the imports."""
-    lines = [line for line in block.replace("\\\n", " ").splitlines() if line.strip()]
-    if all(line.startswith("canopy ") and not re.search(r"[|>$;]", line) for line in lines):
-        for line in lines:
-            assert main(shlex.split(line, comments=True)[1:]) == 0, line
-    else:
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        subprocess.run(["bash", "-ec", block], check=True, env=os.environ | {"PATH": path})
+@pytest.fixture(scope="module")
+def run_command(tmp_path_factory):
+    """Runs a line in this process. A map that several pages start from is made only once."""
+    maps = {}
+
+    def run(line):
+        program, *words = shlex.split(line, comments=True)
+        assert program == "canopy"
+        if words[0] == "train":
+            if not find_spec("torch"):
+                pytest.skip("PyTorch is not installed")
+            words += ["--minutes", "0.01"]
+        shared = re.fullmatch(r"canopy crowns ((?:--image )?sample_data/\S+) -o (\w+)", line)
+        if shared and shared[1] in maps:
+            shutil.copytree(maps[shared[1]], shared[2])
+            return
+        assert main(words) == 0, line
+        if shared:
+            maps[shared[1]] = shutil.copytree(shared[2], tmp_path_factory.mktemp("map") / "map")
+
+    return run
 
 
 @pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if BLOCK.search(text)])
-def test_the_examples_run(page, sample_data, tmp_path, monkeypatch):
+def test_the_examples_run(page, run_command, sample_data, tmp_path, monkeypatch):
     (tmp_path / "sample_data").symlink_to(sample_data)
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     names = {}
     for language, block in BLOCK.findall(PAGES[page]):
         if language == "sh":
-            run_shell(block)
+            for line in filter(None, block.replace("\\\n", " ").splitlines()):
+                run_command(line)
         elif language == "python":
             exec(block, names)
         else:
             Path("site.toml").write_text(block, encoding="utf-8")
             load_settings("site.toml", {}, has_heights=True, has_image=True)
+    for folder, name in re.findall(r"`(\w+)/([\w.]+\.\w+)`", PAGES[page]):
+        assert not Path(folder).is_dir() or Path(folder, name).exists(), name
+
+
+def test_the_notebook_runs(monkeypatch):
+    monkeypatch.chdir(ROOT / "docs")
+    matplotlib.use("Agg")
+    names = {}
+    for cell in json.loads(Path("steps.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    names["pyplot"].close("all")
+    assert names["scores"]["f1"] > 0.7
+    assert len(names["valley_crowns"]) > 200
+
+
+def test_commands_on_the_readers_own_files_have_real_flags():
+    """These cannot run here, since they stand for data that only the reader has."""
+    flags = {
+        context.command_path: {flag for each in context.command.params for flag in each.opts}
+        for context in references.all_commands()
+    }
+    examples = re.findall(rf"(?:^|`)({'|'.join(flags)}) ([^`\n]*)", "\n".join(PAGES.values()), re.M)
+    assert len(examples) > 50
+    for command, rest in examples:
+        assert set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", rest)) <= {"--help", *flags[command]}
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -63,17 +101,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def named_in(text):
-    """What the prose and the tables set as code. A plain word or an example is no entry."""
-    spans = re.findall(r"(?<!\w)`(?:--set |\[)?([\w.-]+)[`(=\] ]", BLOCK.sub("", text))
-    return {name for span in spans for name in span.split(".")}
+def test_the_references_follow_the_code():
+    for path, text in references.pages().items():
+        assert path.read_text(encoding="utf-8") == text, "Run python -m scripts.manual.references"
 
 
 def test_the_page_on_python_describes_every_public_name():
-    assert set(canopy.__all__) - named_in(PAGES[str(Path("docs/python.md"))]) == set()
+    spans = re.findall(r"`([\w.]+)[`(]", BLOCK.sub("", PAGES["docs/python.md"]))
+    assert set(canopy.__all__) <= {name for span in spans for name in span.split(".")}
 
 
-def test_every_method_and_setting_is_described():
-    groups = [SurveyOptions, canopy.LidarOptions, *map(method_class, METHODS)]
-    names = {*METHODS, *(spec.name for group in groups for spec in fields(group))}
-    assert names - named_in(MANUAL) == set()
+def test_the_pictures_are_shown_and_small():
+    shown = set(re.findall(r"pictures/([\w.]+)\)", "\n".join(PAGES.values())))
+    assert shown == {picture.name for picture in PICTURES}
+    assert sum(picture.stat().st_size for picture in PICTURES) < 3_000_000
