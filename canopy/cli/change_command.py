@@ -21,10 +21,7 @@ def change(
         float | None,
         Option(metavar="N", help="Years between the surveys. [default: from the files' dates]"),
     ] = None,
-    polygons: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Your own stands or plots. [default: the whole area]"),
-    ] = None,
+    polygons: flags.Polygons = None,
     gap_height_m: Annotated[
         float | None,
         Option(

@@ -14,10 +14,7 @@ _Survey = Annotated[
     list[str], Argument(metavar="POINTS...", help="Point clouds: files, folders or quoted globs.")
 ]
 _Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")]
-_Normalize = Annotated[
-    bool,
-    Option("--normalize", help="Write heights above the ground for z, and keep z as `elevation`."),
-]
+_Normalize = Annotated[bool, Option("--normalize", help=flags.NORMALIZE_HELP)]
 
 
 def ground(
@@ -38,7 +35,10 @@ def ground(
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Classify the ground: the same points in the same order, with class 2 for ground."""
+    """Classify the ground: the same points in the same order, with class 2 for ground.
+
+    --normalize keeps the old z in the field `elevation`.
+    """
     with showing_progress(quiet) as progress:
         counts = canopy.write_ground(**keywords(context), progress=progress)
     print(f"{counts.ground:,} of {counts.points:,} points are ground. Wrote {out}.")
@@ -71,12 +71,7 @@ def metrics(
     context: Context,
     points: _Survey,
     out: _Folder,
-    cell_size_m: Annotated[
-        float | None,
-        Option(
-            "--cell-size", metavar="M", help="Cell size in metres. [default: 20; none with --plots]"
-        ),
-    ] = None,
+    cell_size_m: flags.CellSize = None,
     plots: flags.Plots = None,
     radius_m: flags.Radius = None,
     ground: flags.Ground = None,
@@ -89,7 +84,10 @@ def metrics(
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Write lidR's standard metrics and the pulse density, on a grid or for plots."""
+    """Write lidR's standard metrics and the pulse density, on a grid or for plots.
+
+    With --plots, a grid is made only if you give --cell-size too.
+    """
     with showing_progress(quiet) as progress:
         paths = canopy.map_metrics(**keywords(context), progress=progress)
     print(f"Wrote {', '.join(map(str, paths))}.")

@@ -21,23 +21,18 @@ def estimate(
         Option(metavar="COLUMN,...", help="The columns of the plots to estimate. May repeat."),
     ] = None,
     radius_m: flags.Radius = None,
-    stems: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Stems with plot and dbh_cm, which give the usual targets."),
-    ] = None,
-    polygons: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The stands or plots to estimate. [default: the survey alone]"),
-    ] = None,
-    model: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The model.json of an earlier estimate, in place of --plots."),
-    ] = None,
+    stems: flags.Stems = None,
+    polygons: flags.Polygons = None,
+    model: flags.Model = None,
     workers: flags.Workers = None,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Calibrate basal area, stems, volume or any other stand figure against field plots."""
+    """Calibrate basal area, stems, volume or any other stand figure against field plots.
+
+    Name the figures with --target, or give --stems with the columns plot and dbh_cm. --model takes
+    the place of both, and of --plots.
+    """
     from canopy.report.estimate_page import estimate_tables, read_record
 
     with showing_progress(quiet) as progress:

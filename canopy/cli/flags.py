@@ -24,10 +24,11 @@ def _flag(name: str, metavar: str, text: str) -> object:
     return Option(name, metavar=metavar, help=text, show_default=False)
 
 
-# These flags are required by some commands, which declare them with the same help.
+# Some commands require these flags or add a --no- form, and declare them with the same help.
 IMAGE_HELP = "An image file, folder or quoted glob. May repeat."
 CROWNS_HELP = "The crowns whose spectra are used: a vector file, table or output folder."
 PLOTS_HELP = "Plots: a table or layer of centres, or polygons. The column `plot` names them."
+NORMALIZE_HELP = "Normalise: points to heights above the ground, flight lines to one brightness."
 
 Images = Annotated[list[str] | None, _flag("--image", "PATH", IMAGE_HELP)]
 Crowns = Annotated[Path | None, _flag("--crowns", "PATH", CROWNS_HELP)]
@@ -104,7 +105,12 @@ MethodName = Annotated[
 ]
 Model = Annotated[
     Path | None,
-    _flag("--model", "FILE", "A detector from `canopy train`. [default: the shipped one]"),
+    _flag(
+        "--model",
+        "FILE",
+        "A model fitted earlier: a detector from `canopy train`, or for `estimate` its model.json. "
+        "[default: the shipped detector]",
+    ),
 ]
 Preset = Annotated[
     str | None,
@@ -139,6 +145,21 @@ Plots = Annotated[Path | None, _flag("--plots", "FILE", PLOTS_HELP)]
 Radius = Annotated[
     float | None,
     _flag("--radius", "M", "The plots' radius in metres. [default: their column radius_m]"),
+]
+Polygons = Annotated[
+    Path | None,
+    _flag("--polygons", "FILE", "Your own stands or plots, which each get a row of figures."),
+]
+Stems = Annotated[
+    Path | None, _flag("--stems", "FILE", "Stems measured in the field, as a table or a layer.")
+]
+CellSize = Annotated[
+    float | None,
+    _flag(
+        "--cell-size",
+        "M",
+        "Side of the grids' cells in metres. [default: 10 for `stands`, 20 for `metrics`]",
+    ),
 ]
 Workers = Annotated[int | None, _flag("--workers", "N", "Cores to use. [default: all]")]
 Reference = Annotated[

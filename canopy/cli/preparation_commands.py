@@ -45,7 +45,7 @@ def correct(
         int | None,
         Option(metavar="N", help="2 for a quadratic, 3 for a cubic. [default: the likelier]"),
     ] = None,
-    normalize: Annotated[bool, Option(help="Bring all lines to one level.")] = True,
+    normalize: Annotated[bool, Option(help=flags.NORMALIZE_HELP)] = True,
     crowns: flags.Crowns = None,
     bands: flags.Bands = None,
     crs: flags.Crs = None,

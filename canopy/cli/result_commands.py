@@ -32,10 +32,7 @@ def train(
     label: Annotated[str, Option(metavar="COLUMN", help="The column that names the species.")],
     image: _Images,
     out: Annotated[Path, Option("--output", "-o", metavar="FILE", help="The JSON model to write.")],
-    stems: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Field stems, with --label, to label the crowns above them."),
-    ] = None,
+    stems: flags.Stems = None,
     chm: flags.Chms = None,
     classifier: Annotated[
         str,
@@ -71,7 +68,10 @@ def train(
     as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
 ) -> None:
-    """Fit a species model, and print its cross-validated confusion matrix."""
+    """Fit a species model, and print its cross-validated confusion matrix.
+
+    With --stems, each crown takes the --label of the stem under it.
+    """
     validation = canopy.train_species(**keywords(context))
     if as_json:
         print(json.dumps(validation))
@@ -118,22 +118,12 @@ def stands(
         Path | None,
         Option("--output", "-o", metavar="DIR", help="The folder to write. [default: the same]"),
     ] = None,
-    polygons: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Your own stands or plots. [default: regroup the crowns]"),
-    ] = None,
+    polygons: flags.Polygons = None,
     species: Annotated[
         Path | None,
         Option(metavar="FILE", help="From `canopy species predict`. [default: DIR/species.gpkg]"),
     ] = None,
-    cell_size_m: Annotated[
-        float,
-        Option(
-            "--cell-size",
-            metavar="M",
-            help="Cell size in metres of density, closure and regrouping.",
-        ),
-    ] = 10.0,
+    cell_size_m: flags.CellSize = None,
     min_area_ha: Annotated[
         float | None,
         Option(
@@ -166,17 +156,18 @@ def stands(
         Path | None,
         Option(metavar="FILE", help="A CSV of these by species: species, dbh_a ... biomass_d."),
     ] = None,
-    stems: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Your own stems, with dbh_cm, to refit the diameter to."),
-    ] = None,
+    stems: flags.Stems = None,
     exclude_dead: Annotated[
         bool, Option("--exclude-dead", help="Leave dead trees out of the biomass.")
     ] = False,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Map stem density, closure and gaps, and describe the trees stand by stand."""
+    """Map stem density, closure and gaps, and describe the trees stand by stand.
+
+    Without --polygons, the crowns are regrouped into stands. The diameter's equation is refitted to
+    any --stems, which need dbh_cm.
+    """
     given = keywords(context)
     from canopy.report.stand_tables import StandTables
     from canopy.stands.map_stands import LAYERS_NAME, map_stands

@@ -40,8 +40,6 @@ def test_a_flag_means_one_thing_everywhere():
         for option in options(command):
             meanings[max(option.opts, key=len)].add(option.help)
     del meanings["--output"]  # Its help says what each command writes.
-    for flag in ("--model", "--normalize", "--stems", "--polygons", "--cell-size"):
-        del meanings[flag]  # The field has one word for what differs by command.
     assert {flag: texts for flag, texts in meanings.items() if len(texts) > 1} == {}
 
 
