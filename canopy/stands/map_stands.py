@@ -8,7 +8,7 @@ import numpy as np
 from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
-from canopy.core.errors import InputError, deferred_warnings
+from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.trees import TreeTable, as_points
 from canopy.files.atomic import atomic_write
@@ -137,6 +137,11 @@ def map_stands(
                 "Check its run, or give your own stands with --polygons."
             )
         crown_count = len(trees)
+        if "dead_probability" in trees and (unjudged := trees["dead_probability"].isna().sum()):
+            warn(
+                f"{unjudged:,} of the {crown_count:,} trees have no dead_probability, as where no "
+                "image covers them. They count as alive."
+            )
         if (below := read_understorey(folder)) is not None:
             layers = [trees.assign(understorey=False), below.assign(understorey=True)]
             trees = concat(layers[: 1 + bool(len(below))], ignore_index=True)
@@ -251,11 +256,13 @@ def _crowns_with_stands(crowns: Layer, stems: DataFrame, frame: CrsAndUnits) -> 
     """The first rows of `stems` are the crowns, in their order."""
     start, added = 0, stems.filter(["stand_id", "stand_name"])
     for batch in crowns.batches():
-        rows = batch.to_pandas()
-        outlines = rows.pop("geometry").to_numpy()
-        rows = with_columns(rows, added[start : start + len(rows)].reset_index(drop=True))
-        start += len(rows)
-        yield TreeTable({name: rows[name].to_numpy() for name in rows}, outlines, frame)
+        # Arrow's columns keep their types, where pandas would alter dates and those with blanks.
+        own = batch.drop_columns("geometry")
+        names = with_columns(DataFrame(columns=own.column_names), added[:0]).columns
+        ours = (added[name].to_numpy()[start : start + len(batch)] for name in added)
+        columns = dict(zip(names, [*own.columns, *ours], strict=True))
+        start += len(batch)
+        yield TreeTable(columns, batch["geometry"].to_numpy(), frame)
 
 
 def _write(

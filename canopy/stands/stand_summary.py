@@ -91,7 +91,8 @@ def summarise(
     if "dead_probability" in members:
         is_dead = members["dead_probability"] >= 0.5
         table["dead_trees"] = np.bincount(members.index[is_dead], minlength=len(polygons))
-        table["dead_trees_per_ha"] = table["dead_trees"] / hectares
+        dead = _total(is_dead.astype(float).where(members["dead_probability"].notna()), table)
+        table["dead_trees_per_ha"] = dead / hectares
     table["closure_pct"] = 100 * crown_m2 / M2_PER_HA / hectares
     table["gaps_pct"] = 100 * gap_m2 / M2_PER_HA / hectares
     table["mean_crown_diameter_m"] = stands["crown_diameter_m"].mean()

@@ -3,6 +3,7 @@ import shutil
 import geopandas
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rasterio
 import shapely
@@ -120,6 +121,22 @@ def test_dead_trees_are_counted_and_can_be_left_out_of_biomass(run, tmp_path, ca
     assert stand[["dead_trees_per_ha", "biomass_t"]].tolist() == pytest.approx([96 / 1.96, 384])
     assert "leave out missed trees" in stand["interval_note"]
     assert "leave out missed trees" in canopy.write_report(folder).read_text("utf-8")
+
+
+def test_unjudged_trees_are_told_and_the_copy_of_the_crowns_keeps_its_types(run, tmp_path):
+    folder = shutil.copytree(run, tmp_path / "run")
+    crowns = geopandas.read_file(run / "trees.gpkg", layer="crowns")
+    is_west = crowns["x"] < crowns["x"].min() + 45
+    own = pd.DataFrame({"dead_probability": 0.9, "stand_id": 7, "seen": True}, crowns.index)
+    crowns.join(own[is_west].convert_dtypes()).to_file(folder / "trees.gpkg", layer="crowns")
+    with pytest.warns(CanopyWarning, match=f"{sum(~is_west)} of .* no dead_probability"):
+        stands = map_stands(
+            folder, polygons=boxes(tmp_path / "a.gpkg", (0, 0, 20, 20), (60, 0, 80, 20))
+        )
+    np.testing.assert_allclose(stands["dead_trees_per_ha"], [100, np.nan])
+    copy = pyogrio.read_info(folder / "stands.gpkg", layer="crowns")
+    assert copy["fields"][-3:].tolist() == ["stand_id_input", "seen", "stand_id"]
+    assert copy["dtypes"][-3:].tolist() == ["int64", "bool", "int64"]
 
 
 def test_a_top_cell_across_a_plot_edge_counts_only_at_the_edge_of_the_data(run, tmp_path):
