@@ -124,6 +124,8 @@ def map_stands(
         _check_sizes(cell_size_m, min_area_ha or 0, gap_width_m, land.cover_grid.cell_m)
         if target.exists() and not target.is_dir():
             raise InputError(f"{target} is a file. Give a folder for -o.")
+        if target.resolve() == (folder / LAYERS_NAME).resolve():
+            raise InputError(f"-o takes a folder. To write {target}, give -o {folder}.")
         inputs = [named, table, *files_of(folder, run)]
         inputs += [own if isinstance(own, Path) else None]
         inputs += [name_of(taped, "stems") if isinstance(taped, Path) else None]
