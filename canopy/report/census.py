@@ -1,14 +1,22 @@
-"""What one pass over all the trees tells, in memory that does not grow with them."""
+"""What all the trees add up to, in memory that does not grow with them."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from pandas import DataFrame
 
 from canopy.results.plots import Plots
 from canopy.results.reader import Layer
+from canopy.results.species_columns import (
+    in_composition,
+    predicted_columns,
+    species_columns,
+    species_weights,
+)
 
 _BINS_A_METRE = 1000
 _LARGEST_M = 500
@@ -87,6 +95,21 @@ def count_trees(crowns: Layer, plots: Plots, square_m: float, metres_per_unit: f
         if "species" in names:
             census.species.update(str(name) for name in table["species"].to_pylist() if name)
     return census
+
+
+def species_percents(crowns: Layer) -> dict[str, float]:
+    """Each species' per cent of the stems, as `canopy stands` estimates it."""
+    if "species" not in crowns.columns:
+        return {}
+
+    def batches() -> Iterator[DataFrame]:
+        tables = crowns.batches(["species", *predicted_columns(crowns.columns)], geometry=False)
+        return (in_composition(table.to_pandas(integer_object_nulls=True)) for table in tables)
+
+    labels = {str(name) for trees in batches() for name in trees["species"].unique()}
+    columns = species_columns(labels, crowns.columns)
+    totals = np.sum([species_weights(trees, columns).sum(axis=0) for trees in batches()], axis=0)
+    return dict(zip(columns, (100 * totals / (totals.sum() or 1)).tolist(), strict=True))
 
 
 def _floats(table: pa.Table, name: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds
 from canopy.evaluation.accuracy_tables import MAP_NAME, Table, accuracy_tables, read_accuracy
 from canopy.report.accuracy_words import VERDICTS, accuracy_sentences, terms_in
-from canopy.report.census import TreeCounts, count_trees
+from canopy.report.census import TreeCounts, count_trees, species_percents
 from canopy.report.map_views import MOST_STANDS, MapViews, window_side
 from canopy.report.packing import page_box, page_settings
 from canopy.report.rendering import picture, render, shortened
@@ -23,6 +23,7 @@ from canopy.report.stand_tables import StandTables
 from canopy.results.folder import describe_column, trees_file
 from canopy.results.plots import Plots
 from canopy.results.reader import Layer, open_layers, result_layers
+from canopy.results.species_columns import PROBABILITY, predicted_columns
 from canopy.results.tree_map import Backdrops, open_backdrops
 
 _MOST_ROWS, _MOST_STAND_ROWS, _MOST_NAMES = 200, 1000, 12
@@ -71,7 +72,8 @@ def tree_page(subject: Subject, messages: list[str], links: Sequence[Any] = ()) 
             views.add_stands(subject.stands, stands)
     views.add_trees_and_pictures(census, areas)
     columns = [describe_column(name) for layer in layers.values() for name in layer.columns]
-    species, is_whole = species_shares(census), not subject.part
+    species, is_whole = species_shares(census, layers["crowns"]), not subject.part
+    predicted = predicted_columns(layers["crowns"].columns)
     return render(
         "page.html",
         *("colours.js", "tree_table.js", "map.js"),
@@ -96,6 +98,7 @@ def tree_page(subject: Subject, messages: list[str], links: Sequence[Any] = ()) 
             "meanings": {column.name: _for_a_reader(column.meaning) for column in columns},
         },
         species=species,
+        has_probabilities=any(name.startswith(PROBABILITY) for name in predicted),
         side_view=picture(subject.folder / drawing.NAME) if below and is_whole else None,
         stands=stands and _stands(stands),
         links=links,
@@ -167,18 +170,19 @@ def headline(census: TreeCounts, understorey_count: int | None) -> list[tuple[st
     return figures
 
 
-def species_shares(census: TreeCounts) -> list[Species]:
-    """The commonest first. Shares are of all trees, named or not."""
-    ranked = sorted(census.species.items(), key=lambda item: (-item[1], item[0]))[:_MOST_ROWS]
+def species_shares(census: TreeCounts, crowns: Layer) -> list[Species]:
+    """The commonest first. Shaded and unhealthy trees have no share."""
+    percents = species_percents(crowns)
+    ranked = sorted({*census.species, *percents}, key=lambda name: (-percents.get(name, 0), name))
     colours = iter(_CLASS_COLOURS)
     return [
         Species(
             shortened(name),
-            trees,
-            100 * trees / census.trees,
+            census.species[name],
+            percents.get(name, 0),
             _OTHER_COLOUR if name == "unclassified" else next(colours, _OTHER_COLOUR),
         )
-        for name, trees in ranked
+        for name in ranked[:_MOST_ROWS]
     ]
 
 

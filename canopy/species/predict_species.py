@@ -24,6 +24,7 @@ from canopy.results.species_columns import (
     PROBABILITY,
     UNCLASSIFIED,
     column_names,
+    predicted_columns,
 )
 from canopy.species.classifiers import Features
 from canopy.species.crown_features import (
@@ -230,15 +231,14 @@ def _columns(model: SpeciesModel, features: Features) -> DataFrame:
 def _with_columns(rows: GeoDataFrame, added: DataFrame) -> GeoDataFrame:
     """Any other `probability_` column would pass for a species, so it is renamed too."""
     taken = {name.lower() for name in added.columns}
-    was_named = "species_probability" in rows.columns
+    earlier = predicted_columns(rows.columns)
     for old in rows.columns:
         is_probability = str(old).lower().startswith(PROBABILITY)
-        is_earlier = was_named and (is_probability or old == "subclass")
-        if is_earlier or is_probability or str(old).lower() in taken:
+        if old in earlier or is_probability or str(old).lower() in taken:
             new = f"input_{old}" if is_probability else f"{old}_input"
             while new in rows.columns:
                 new += "_input"
-            if not is_earlier:
+            if old not in earlier:
                 warn(f"The crowns already have a column '{old}', which is kept as '{new}'.")
             rows = rows.rename(columns={old: new})
     return concat([rows, added.set_axis(rows.index)], axis=1)

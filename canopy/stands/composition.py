@@ -11,10 +11,13 @@ from canopy.io.vector.layers import ogr_path
 from canopy.results.reader import species_layer
 from canopy.results.species_columns import (
     ERROR_CORRELATION,
-    PROBABILITY,
     SHADED,
     UNHEALTHY,
     column_names,
+    in_composition,
+    predicted_columns,
+    species_columns,
+    species_weights,
 )
 
 # For a model that does not state its own: what the IDTReeS plots show.
@@ -32,10 +35,9 @@ def read_probabilities(
 ) -> tuple[DataFrame, float]:
     """What else `species predict` wrote of these trees, and the correlation of its errors."""
     layer = species_layer(folder, species)
-    if "species_probability" not in layer.columns:
+    if not (wanted := predicted_columns(layer.columns)):
         return DataFrame(index=tree_ids.index), USUAL_ERROR_CORRELATION
-    wanted = ("tree_id", "species_probability", "subclass")
-    table = layer.attributes([n for n in layer.columns if n in wanted or n.startswith(PROBABILITY)])
+    table = layer.attributes(["tree_id", *wanted])
     table = table.drop_duplicates("tree_id").set_index("tree_id").reindex(tree_ids)
     stated: dict[str, str] = {}
     if layer.path.is_file():
@@ -45,7 +47,7 @@ def read_probabilities(
 
 
 def composition(trees: DataFrame, error_correlation: float) -> DataFrame:
-    """A row for each stand in the index of `trees`, which all have a species.
+    """A row for each stand in the index of `trees`.
 
     Shaded and unhealthy trees are only counted, since their species is unsure (Leckie et al. 2005).
     """
@@ -53,50 +55,29 @@ def composition(trees: DataFrame, error_correlation: float) -> DataFrame:
     if "subclass" in trees:
         for name in SHADED, UNHEALTHY:
             columns[f"{name}_trees"] = trees["subclass"].isin([name]).groupby(level=0).sum()
-        trees = trees[~trees["subclass"].isin([SHADED, UNHEALTHY]).to_numpy()]
+    trees = in_composition(trees)
     if trees.empty:
         return DataFrame(columns)
-    stored = _probability_columns(trees)
-    names = sorted({*trees["species"].astype(str).unique(), *stored})
+    stored = species_columns(trees["species"].astype(str).unique(), trees.columns)
     correlation = max(error_correlation, _LEAST_ERROR_CORRELATION)
     for prefix, measure in _WEIGHTS.items():
         if measure and measure not in trees:
             continue
         batches = (trees[at : at + _BATCH_TREES] for at in range(0, len(trees), _BATCH_TREES))
-        sums = concat([_sums(batch, names, stored, measure) for batch in batches])
+        sums = concat([_sums(batch, stored, measure) for batch in batches])
         sums = sums.groupby(level=0).sum()
         shares = sums["share"] / sums["weight"]
-        ends = {"": shares} | (_interval(shares, sums, correlation) if stored else {})
+        ends = {"": shares} | (_interval(shares, sums, correlation) if any(stored.values()) else {})
         if measure is None:
             columns["leading_species"] = shares.idxmax(axis=1)
-        for species, name in zip(names, column_names(prefix, names), strict=True):
+        for species, name in zip(stored, column_names(prefix, stored), strict=True):
             columns |= {name + end: 100 * table[species] for end, table in ends.items()}
     return DataFrame(columns)
 
 
-def _probability_columns(trees: DataFrame) -> dict[str, str]:
-    """By species. One that no tree has is named as in its column, with no spaces."""
-    labels = sorted(trees["species"].astype(str).unique())
-    known = dict(zip(column_names(PROBABILITY, labels), labels, strict=True))
-    stored = (name for name in trees.columns if name.startswith(PROBABILITY))
-    found = {known.get(name, name.removeprefix(PROBABILITY)): name for name in stored}
-    set_aside = {SHADED, UNHEALTHY} - set(labels)  # A user may have trained them as species.
-    return {species: name for species, name in found.items() if species not in set_aside}
-
-
-def _sums(
-    trees: DataFrame, names: list[str], stored: dict[str, str], measure: str | None
-) -> DataFrame:
+def _sums(trees: DataFrame, stored: dict[str, str], measure: str | None) -> DataFrame:
     """By stand and species, the terms of a weighted share and of its variance."""
-    probabilities = (trees["species"].to_numpy(str)[:, None] == np.array(names)).astype(float)
-    if stored:
-        given = trees.reindex(columns=[stored.get(name, "") for name in names]).to_numpy(float)
-        given = np.nan_to_num(given)
-        # A species that is not the classifier's, being unclassified or edited, counts whole.
-        own = np.isclose(
-            (probabilities * given).sum(axis=1), trees["species_probability"], atol=1e-4
-        )
-        probabilities[own] = given[own] / given[own].sum(axis=1, keepdims=True)
+    names, probabilities = list(stored), species_weights(trees, stored)
     sizes = trees[measure].fillna(0).to_numpy(float) ** 2 if measure else np.ones(len(trees))
     weights = np.broadcast_to(sizes[:, None], probabilities.shape)
     errors = weights * np.sqrt((probabilities * (1 - probabilities)).clip(0))

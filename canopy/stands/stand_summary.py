@@ -114,9 +114,7 @@ def summarise(
     if "dbh_cm" in members or "biomass_kg" in members:
         table["interval_note"] = INTERVAL_NOTE
     if "species" in members and members["species"].notna().any():
-        table = table.join(
-            composition(members[members["species"].notna().to_numpy()], species_error)
-        )
+        table = table.join(composition(members, species_error))
     return table
 
 

@@ -100,6 +100,18 @@ def test_predicted_species_are_shown_only_if_they_are_of_these_crowns(tmp_path):
             assert "Abies" not in canopy.write_report(folder, overwrite=True).read_text("utf-8")
 
 
+def test_species_shares_are_the_means_of_the_probabilities(tmp_path):
+    folder = write_plantation(tmp_path / "out", 3)
+    named = pyogrio.read_dataframe(folder / "trees.gpkg").assign(
+        species=["red oak"] * 8 + ["shaded"], subclass=["normal"] * 8 + ["shaded"]
+    )
+    named[["species_probability", "probability_red_oak", "probability_elm"]] = 0.6, 0.6, 0.4
+    write_layer(folder / "species.gpkg", named, "crowns")
+    page = canopy.write_report(folder).read_text("utf-8").split('id="species"')[1]
+    rows = re.findall("<td>(.*)</td><td>(.*)</td><td>(.*)</td>", page.split("</table>")[0])
+    assert rows == [("red oak", "8", "60.0 %"), ("elm", "0", "40.0 %"), ("shaded", "1", "")]
+
+
 def test_windows_stop_at_the_budget_and_show_no_tree_twice(tmp_path, monkeypatch):
     folder = write_plantation(tmp_path / "out", 100)
     monkeypatch.setattr(map_views, "MOST_BYTES", 35_000)
