@@ -54,8 +54,10 @@ def _cases(plot: ReferencePlot, kind: Kind) -> Iterator[tuple[str, dict[str, Any
 
 
 def _reference(row: pd.Series) -> str:
-    if row["layer"] in ("outlines", "stems"):
-        return row["layer"].capitalize() + ", with an image" * row["has_image"]
+    if row["layer"] == "stems":
+        return f"Stems at {row['site']}"
+    if row["layer"] == "outlines":
+        return "Outlines" + ", with an image" * row["has_image"]
     if row["source"] == "naip" and row["site"] not in HELD_OUT_SITES:
         return "Four towns"
     name = {"idtrees": "IDTReeS", "neon": row["plot"]}.get(row["source"], row["site"])
