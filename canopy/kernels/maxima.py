@@ -1,29 +1,26 @@
 """Peaks of a surface: regional maxima, maxima in windows, and h-maxima (Vincent 1993)."""
 
 import numpy as np
-from scipy import ndimage
 
-from canopy.kernels.morphology import dilation
-from canopy.kernels.regions import VOID, bordered_surface, interior, neighbour_steps, zonal_argmax
+from canopy.kernels.regions import VOID, bordered_surface, interior, label_patches, neighbour_steps
 from canopy.kernels.runtime import in_bands, kernel
 
 
 def regional_maxima(values: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
     """Int32 labels, in row-major order, of the 8-connected plateaus with no higher neighbour."""
-    surface = _masked(values, mask)
-    unbeaten = surface == dilation(surface, 1)
-    labels, count = ndimage.label(unbeaten, np.ones((3, 3)))
-    # A plateau is only a shoulder if it goes on into a cell that has a higher neighbour.
-    goes_on = surface == dilation(np.where(unbeaten, VOID, surface), 1)
+    return interior(_label_peaks(bordered_surface(values, mask), values.shape[1] + 2), values.shape)
+
+
+def _label_peaks(surface: np.ndarray, width: int) -> np.ndarray:
+    """As `regional_maxima`, on a bordered surface."""
+    unbeaten = np.zeros(len(surface), np.bool_)
+    in_bands(_mark_unbeaten, len(surface) // width - 2, surface, width, unbeaten)
+    labels, count = label_patches(surface.view(np.int32), unbeaten, width, diagonal=True)
+    cells = np.flatnonzero(labels != 0)
     is_peak = np.ones(count + 1, np.bool_)
-    is_peak[0] = is_peak[labels[goes_on & unbeaten]] = False
-    return (np.cumsum(is_peak, dtype=np.int32) * is_peak)[labels]
-
-
-def _masked(values: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
-    """Float32, with NaN outside the mask."""
-    is_valid = values > VOID if mask is None else np.logical_and(values > VOID, mask)
-    return np.ascontiguousarray(np.where(is_valid, values, np.float32(np.nan)), np.float32)
+    is_peak[0] = is_peak[labels[cells[~unbeaten[cells]]]] = False
+    labels[cells] = (np.cumsum(is_peak) * is_peak)[labels[cells]]
+    return labels
 
 
 def window_maxima(
@@ -36,13 +33,16 @@ def window_maxima(
 
     A flat peak stands at its most central cell. Of equal peaks in a window, the first wins.
     """
-    surface = _masked(values, mask)
-    peaks = regional_maxima(surface)
-    rows, cols = np.divmod(np.sort(zonal_argmax(peaks, surface, peaks.max())), values.shape[1])
-    radii = _usable_radii(np.broadcast_to(radius_cells, values.shape)[rows, cols], values.shape)
+    width = values.shape[1] + 2
+    surface = bordered_surface(values, mask)
+    peaks = _label_peaks(surface, width)
+    rows, cols = np.divmod(_central_cells(peaks, width), width)
+    radii = np.broadcast_to(radius_cells, values.shape)[rows - 1, cols - 1]
+    radii = _usable_radii(radii, values.shape)
     wins = np.empty(len(rows), np.bool_)
-    in_bands(_test_windows, len(rows), surface, peaks, rows, cols, radii, square, wins, least=4096)
-    return rows[wins], cols[wins]
+    grids = surface.reshape(-1, width), peaks.reshape(-1, width)
+    in_bands(_test_windows, len(rows), *grids, rows, cols, radii, square, wins, least=4096)
+    return rows[wins] - 1, cols[wins] - 1
 
 
 def variable_dilation(values: np.ndarray, radius_cells: np.ndarray) -> np.ndarray:
@@ -56,6 +56,31 @@ def variable_dilation(values: np.ndarray, radius_cells: np.ndarray) -> np.ndarra
 
 def _usable_radii(radius_cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(np.minimum(np.fmax(radius_cells, 0), sum(shape)), np.float32)
+
+
+def _central_cells(labels: np.ndarray, width: int) -> np.ndarray:
+    """Each patch's cell nearest its centroid, in whole numbers so that ties are exact."""
+    cells = np.flatnonzero(labels != 0)
+    patch = labels[cells]
+    size = np.bincount(patch)[patch]
+    spread = sum((size * at - np.bincount(patch, at)[patch]) ** 2 for at in np.divmod(cells, width))
+    order = np.lexsort((np.asarray(spread), patch))
+    return np.sort(cells[order[np.diff(patch[order], prepend=0) > 0]])
+
+
+@kernel
+def _mark_unbeaten(
+    start: int, stop: int, surface: np.ndarray, width: int, unbeaten: np.ndarray
+) -> None:
+    first = (start + 1) * width
+    above, level, below = surface[first - width :], surface[first:], surface[first + width :]
+    marks = unbeaten[first + 1 :]
+    for at in range((stop - start) * width - 2):
+        value = level[at + 1]
+        mark = (value > VOID) & (value >= level[at]) & (value >= level[at + 2])
+        mark &= (value >= above[at]) & (value >= above[at + 1]) & (value >= above[at + 2])
+        mark &= (value >= below[at]) & (value >= below[at + 1]) & (value >= below[at + 2])
+        marks[at] = mark
 
 
 @kernel
@@ -115,7 +140,7 @@ def extended_maxima(values: np.ndarray, depth: float, mask: np.ndarray | None = 
     These are the regional maxima of the h-maxima transform. Equal peaks with a shallow saddle
     share a cap, and the highest peak of each patch always has one.
     """
-    ceiling = _masked(values, mask)
+    ceiling = values if mask is None else np.where(mask, values, np.float32(np.nan))
     return regional_maxima(reconstruct(ceiling - np.float32(depth), ceiling))
 
 

@@ -1,11 +1,11 @@
 """Labelled regions: connected patches, statistics by label, distances and trimming.
 
-Entry `i` of a statistic describes label `i + 1`; other labels and NaN are ignored.
+Entry `i` of a statistic describes label `i + 1`; other labels and NaN are ignored. The distance
+transform is that of Meijster, Roerdink and Hesselink (2000).
 """
 
 import numpy as np
 from scipy import ndimage
-from skimage import measure
 
 from canopy.kernels.runtime import in_bands, kernel
 
@@ -36,6 +36,69 @@ def neighbour_steps(width: int, diagonal: bool) -> np.ndarray:
     """Index offsets of the 4 or 8 neighbours, in a flat grid `width` cells wide."""
     corners = [-width - 1, -width + 1, width - 1, width + 1] if diagonal else []
     return np.array([-width, -1, 1, width, *corners], np.int64)
+
+
+def label_patches(
+    keys: np.ndarray, starts: np.ndarray, width: int, diagonal: bool = False
+) -> tuple[np.ndarray, int]:
+    """Int32 labels for the patches of equal keys that hold a start, and their count.
+
+    The grids are flat and bordered, and the border's key matches no start. Patches are numbered
+    in the order of their first starts.
+    """
+    labels = np.zeros(len(keys), np.int32)
+    stack = np.empty_like(labels)
+    return labels, _fill_patches(0, len(keys), keys, starts, width, int(diagonal), stack, labels)
+
+
+def reached_cells(keys: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
+    """As `label_patches(...) > 0`, on every core. Each patch holds one start at most."""
+    labels = np.zeros(len(keys), np.int32)
+
+    def band(first: int, stop: int) -> None:
+        _fill_patches(first, stop, keys, starts, width, 0, np.empty_like(labels), labels)
+
+    in_bands(band, len(keys), least=128 * width)
+    return labels > 0
+
+
+@kernel
+def _fill_patches(
+    first: int,
+    stop: int,
+    keys: np.ndarray,
+    starts: np.ndarray,
+    width: int,
+    overhang: int,
+    stack: np.ndarray,
+    labels: np.ndarray,
+) -> int:
+    """Fill a run of a row at a time, and stack one cell of each run that touches it."""
+    # Unsigned indices spare the test for a negative one, which costs as much as the work.
+    count, one = 0, np.uint64(1)
+    for start in range(first, stop):
+        if not starts[start] or labels[start]:
+            continue
+        count += 1
+        key, labels[start], stack[0], size = keys[start], count, start, 1
+        while size:
+            size -= 1
+            west = east = np.uint64(stack[size])
+            while keys[west - one] == key:
+                west -= one
+                labels[west] = count
+            while keys[east + one] == key:
+                east += one
+                labels[east] = count
+            for step in (-width, width):
+                other, in_run = np.uint64(np.int64(west) + step - overhang), False
+                for _ in range(np.int64(east - west) + 2 * overhang + 1):
+                    matches = keys[other] == key
+                    if matches and not in_run and labels[other] == 0:
+                        labels[other], stack[size] = count, other
+                        size += 1
+                    other, in_run = other + one, matches
+    return count
 
 
 def zonal_count(labels: np.ndarray, count: int) -> np.ndarray:
@@ -100,17 +163,12 @@ def nearest_cells(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Ties go west, then north. With no true cell, these are -1 and infinity.
     """
-    if not targets.any():
-        return np.full(targets.shape, -1, np.int32), np.full(targets.shape, np.inf, np.float32)
-    # scipy's own distances take four times the memory.
-    rows, cols = indices = np.empty((2, *targets.shape), np.int32)
-    ndimage.distance_transform_edt(
-        targets == 0, return_distances=False, return_indices=True, indices=indices
-    )
-    own_rows, own_cols = np.indices(targets.shape, np.int32, sparse=True)
-    squares = np.square(rows - own_rows, dtype=np.float32)
-    squares += np.square(cols - own_cols, dtype=np.float32)
-    return rows * targets.shape[1] + cols, np.sqrt(squares)
+    targets = np.ascontiguousarray(targets, np.bool_)
+    nearest = np.full(targets.shape, -1, np.int32)
+    distance = np.full(targets.shape, np.inf, np.float32)
+    in_bands(_nearest_in_columns, targets.shape[1], targets, nearest)
+    in_bands(_nearest_in_rows, targets.shape[0], nearest, distance)
+    return nearest, distance
 
 
 def distance_transform(inside: np.ndarray) -> np.ndarray:
@@ -124,6 +182,52 @@ def fill_nearest(values: np.ndarray, max_distance_cells: float = np.inf) -> np.n
     filled = values.ravel()[nearest]
     filled[distance > max_distance_cells] = np.nan
     return filled
+
+
+@kernel
+def _nearest_in_columns(start: int, stop: int, targets: np.ndarray, nearest: np.ndarray) -> None:
+    """Store the row of the nearest target in each cell's own column."""
+    rows = len(targets)
+    for row in range(rows):
+        is_target, line = targets[row, start:], nearest[row, start:]
+        above = nearest[max(row - 1, 0), start:]
+        for col in range(stop - start):
+            line[col] = row if is_target[col] else above[col]
+    for row in range(rows - 2, -1, -1):
+        line, below = nearest[row, start:], nearest[row + 1, start:]
+        for col in range(stop - start):
+            closer = (line[col] < 0) | (abs(below[col] - row) < row - line[col])
+            line[col] = below[col] if closer else line[col]
+
+
+@kernel
+def _nearest_in_rows(start: int, stop: int, nearest: np.ndarray, distance: np.ndarray) -> None:
+    """Take the lower envelope of one parabola a column, in exact whole numbers."""
+    cols = nearest.shape[1]
+    hull = np.empty((cols, 3), np.int64)  # Column, row, and column squared plus rise squared.
+    for row in range(start, stop):
+        size = 0
+        for col in range(cols):
+            target_row = nearest[row, col]
+            if target_row < 0:
+                continue
+            cost = col * col + (target_row - row) * (target_row - row)
+            while size > 1:
+                last_col, last_cost = hull[size - 1, 0], hull[size - 1, 2]
+                run, rise = last_col - hull[size - 2, 0], last_cost - hull[size - 2, 2]
+                if (cost - last_cost) * run > rise * (col - last_col):
+                    break
+                size -= 1
+            hull[size, 0], hull[size, 1], hull[size, 2] = col, target_row, cost
+            size += 1
+        at = 0
+        for col in range(cols if size else 0):
+            while at + 1 < size and (
+                hull[at + 1, 2] - hull[at, 2] < 2 * col * (hull[at + 1, 0] - hull[at, 0])
+            ):
+                at += 1
+            nearest[row, col] = hull[at, 1] * cols + hull[at, 0]
+            distance[row, col] = np.sqrt(hull[at, 2] + col * (col - 2 * hull[at, 0]))
 
 
 def trim_regions(
@@ -144,10 +248,11 @@ def trim_regions(
     kept = np.array(labels, np.int32, order="C")
     values = np.empty((0, 0)) if values is None else values
     in_bands(_drop_beyond_limits, len(kept), np.ascontiguousarray(values, np.float32), limits, kept)
-    patches = measure.label(kept, connectivity=1)
-    holds_top = np.zeros(patches.max() + 1, np.bool_)
-    holds_top[patches[top_rows, top_cols]] = True
-    kept *= holds_top[patches]
+    keys, width = bordered(kept, 0, np.int32), labels.shape[1] + 2
+    tops = (top_rows + 1) * width + top_cols + 1
+    starts = np.zeros(len(keys), np.bool_)
+    starts[tops] = keys[tops] > 0
+    kept *= interior(reached_cells(keys, starts, width), labels.shape)
     return kept
 
 
