@@ -4,11 +4,15 @@ Kernels release the GIL and run in plain threads. numba's own `parallel=True` wo
 compile time, and its default threading layer is not safe under Dask's threads.
 """
 
+import os
+import stat
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from itertools import islice, pairwise
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -28,10 +32,35 @@ _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the GIL."""
     compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    # numba caches beside the source, or else in the user's home. Both may be read-only.
-    with suppress(RuntimeError):
+    try:
         compiled.enable_caching()
+    except RuntimeError:  # numba can write neither beside the source nor in the user's home.
+        with suppress(RuntimeError, OSError), _caching_in(_private_folder()):
+            compiled.enable_caching()
     return cast(Function, compiled)
+
+
+def _private_folder() -> Path:
+    """A temporary folder that lasts between runs. A cache holds code, so no one else may write."""
+    user = os.getuid() if os.name == "posix" else ""  # Windows gives each user their own.
+    folder = Path(tempfile.gettempdir(), f"canopy-kernels{user}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    status = folder.lstat()
+    is_shared = user != "" and (status.st_uid != user or status.st_mode & 0o077)
+    if is_shared or not stat.S_ISDIR(status.st_mode):
+        raise PermissionError(folder)
+    return folder
+
+
+@contextmanager
+def _caching_in(folder: Path) -> Iterator[None]:
+    """A kernel keeps the folder that was set as its caching began."""
+    settings: Any = numba.config
+    usual, settings.CACHE_DIR = settings.CACHE_DIR, str(folder)
+    try:
+        yield
+    finally:
+        settings.CACHE_DIR = usual
 
 
 @contextmanager
