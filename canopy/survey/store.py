@@ -5,8 +5,8 @@ Every part has a checksum, so what a power cut has spoilt is seen when it is rea
 """
 
 import json
+import secrets
 import shutil
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,23 +23,14 @@ from canopy.core.errors import CanopyError
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.files.atomic import flush_to_disk
-
-_WORD_BYTES = 8
+from canopy.kernels.byte_planes import from_planes, to_planes
+from canopy.survey.workspace import DRAFT
 
 # Beside the stages' folders: the files that tasks have made for the user.
 RESULTS = "results"
 # A neighbour reads only the blocks that its halo touches.
 _BLOCK_CELLS = 256
 _INDEX = "index.json"
-# Ends the name of the folder in which a task writes.
-DRAFT = ".draft"
-
-
-def _planes(values: np.ndarray) -> np.ndarray:
-    """A view of the first byte of every item or word, then the second, and so on."""
-    is_in_words = values.itemsize in (2, 4, 8) and values.nbytes % _WORD_BYTES == 0
-    width = _WORD_BYTES if is_in_words else values.itemsize
-    return values.reshape(-1).view(np.uint8).reshape(-1, width).T
 
 
 class LostCheckpointError(CanopyError):
@@ -62,7 +53,7 @@ class StoreWriter:
 
     def add_array(self, name: str, values: np.ndarray) -> None:
         values = np.ascontiguousarray(values)
-        packed = pa.Codec("zstd", 1).compress(_planes(values).ravel(), asbytes=True)
+        packed = pa.Codec("zstd", 1).compress(to_planes(values), asbytes=True)
         kind = np.lib.format.dtype_to_descr(values.dtype)
         self.arrays[name] = self._file.tell(), len(packed), zlib.crc32(packed), kind, values.shape
         self._file.write(packed)
@@ -97,14 +88,15 @@ class Store:
     @contextmanager
     def writing(self) -> Iterator[StoreWriter]:
         # A worker given up for lost may still be writing, so each draft has its own name.
-        folder = self.path.with_name(uuid.uuid4().hex + DRAFT)
+        # It is short, since Windows limits a path to 260 characters.
+        folder = self.path.with_name(secrets.token_hex(4) + DRAFT)
         folder.mkdir()
         try:
             with (folder / "store").open("wb") as file:
-                writer = StoreWriter(file, folder / RESULTS)
+                writer = StoreWriter(file, folder / "out")
                 yield writer
                 index = {"notes": writer.notes, "blocks": writer.blocks, "arrays": writer.arrays}
-                index["results"] = self._deliver(folder / RESULTS)
+                index["results"] = self._deliver(folder / "out")
                 with zipfile.ZipFile(file, "w") as archive:
                     archive.writestr(_INDEX, json.dumps(index, default=lambda value: value.item()))
             (folder / "store").replace(self.path)
@@ -170,7 +162,7 @@ class Store:
     @contextmanager
     def _reading(self) -> Iterator[Callable[[str], np.ndarray]]:
         index = self._index()
-        if self.is_emptied:
+        if "emptied" in index["notes"]:
             raise LostCheckpointError(self.path)
 
         def read(name: str) -> np.ndarray:
@@ -186,12 +178,7 @@ class Store:
 
 def _unpacked(packed: bytes, values: np.ndarray) -> np.ndarray:
     planes = pa.Codec("zstd").decompress(packed, values.nbytes, asbytes=True)
-    view = _planes(values)
-    for plane, stored in zip(
-        view, np.frombuffer(planes, np.uint8).reshape(view.shape), strict=True
-    ):
-        plane[:] = stored  # Twice as fast as one assignment.
-    return values
+    return from_planes(np.frombuffer(planes, np.uint8), values)
 
 
 @lru_cache(maxsize=32)

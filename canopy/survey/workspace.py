@@ -20,7 +20,6 @@ from canopy.files.atomic import atomic_write, reporting_file_in_use
 from canopy.files.locations import Address, archive_of
 from canopy.files.paths import SIDECAR_SUFFIXES, split_layer
 from canopy.files.text import read_json, read_versioned
-from canopy.survey.store import DRAFT
 
 # In the work folder, once every result is whole: the renames that put them in place.
 SWAP = "swap.json"
@@ -28,6 +27,8 @@ _REMEDY = "run the same command with --resume: the new results are finished, and
 
 FORMAT_VERSION = 3
 WORK_FOLDER = ".unfinished"
+# Ends the name of the folder in which a task writes.
+DRAFT = ".draft"
 _STATE = "state.json"
 # The only stage whose checkpoints depend on one file each.
 READING = "read"
