@@ -34,6 +34,8 @@ _SMALLEST_OVERVIEW_CELLS = 512
 _UNCOMPRESSED_DRAFT_BYTES = 2**30
 _PROBE_BYTES = 2**16
 _CELL_BYTES = 8  # at most
+# Opening a draft costs more than writing a small plot, so writes wait until they fill this much.
+_PENDING_CELLS = 2**20
 
 SQUARE_CELLS = 256
 _BLOCK_SIDES = (256, 512, 1024, 2048)
@@ -157,7 +159,8 @@ class MosaicWriter:
         self._dtype, self._unit, self._bands = np.dtype(dtype), unit, tuple(bands)
         self._side = _block_side(self._path, grid)
         self._blocks: set[Block] = set()
-        self._written_cells = 0
+        self._written_cells = self._pending_cells = 0
+        self._pending: list[tuple[Window, np.ndarray]] = []
 
     def __enter__(self) -> Self:
         grid, count = self._grid, len(self._bands)
@@ -203,17 +206,26 @@ class MosaicWriter:
         if values.dtype.kind == "f" and not math.isnan(self._nodata):
             values = np.where(np.isnan(values), self._nodata, values)
         rows, cols = shared.slices_in(self._grid)
-        values = values.astype(self._dtype, copy=False)
-        # Closed at once, so that no block waits in the cache, which all threads share.
-        with writing(self._path), open_tiff(self._draft, "r+") as draft:
-            draft.write(values, window=Window.from_slices(rows, cols))
+        values = values.astype(self._dtype)
         self._written_cells += values[0].size
         is_data = ~np.isnan(values) if math.isnan(self._nodata) else values != self._nodata
-        spans = product(_spans(rows, self._side), _spans(cols, self._side))
+        spans = list(product(_spans(rows, self._side), _spans(cols, self._side)))
         self._blocks |= {(r, c) for (r, down), (c, along) in spans if is_data[0, down, along].any()}
+        self._pending.append((Window.from_slices(rows, cols), values))
+        self._pending_cells += len(spans) * len(values) * self._side**2
+        if self._pending_cells >= _PENDING_CELLS:
+            self._flush()
+
+    def _flush(self) -> None:
+        # Closed at once, so that no block waits in the cache, which all threads share.
+        with writing(self._path), open_tiff(self._draft, "r+") as draft:
+            for window, values in self._pending:
+                draft.write(values, window=window)
+        self._pending, self._pending_cells = [], 0
 
     def _publish(self, error_type: type[BaseException] | None, *details: object) -> None:
         if error_type is None:
+            self._flush()
             worth_cells = _MOST_CELLS_PER_WRITTEN_CELL * self._written_cells
             overviews = math.prod(self._grid.shape) <= max(worth_cells, _FREE_OVERVIEW_CELLS)
             publish(self._draft, self._path, self._blocks, overviews)
