@@ -5,6 +5,7 @@ also move a surface between flights. They leave some land where it was, or chang
 datum or unit moves all of it, and keeps its shape.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -37,6 +38,7 @@ _LEAST_CELLS = 60
 # Tenths of an overlap's width and height. All differ, so that they spread along a strip too.
 _PLACES = ((5, 5), (1, 1), (9, 9), (3, 7), (7, 3), (2, 8), (8, 2), (4, 4), (6, 6))
 _MOST_WINDOWS = 5
+_MOST_OPEN_COMPARISONS = 3
 
 _RADIUS_M, _CLOUD_WINDOW_M = 3, 100.0
 _SHARED_SHARE = 0.3  # of the cells within reach of both files, for those to overlap
@@ -143,15 +145,16 @@ def compare_rasters(
 
 def _meetings(patches: list[Bounds], owners: np.ndarray) -> dict[tuple[int, int], list[Bounds]]:
     """For each two owners, the rectangles that their patches share, the largest first."""
-    boxes = shapely.box(*np.reshape(patches, (-1, 4)).T)
-    found = [
-        (shared, (int(owners[i]), int(owners[j])))
-        for i, j in sorted(shapely.STRtree(boxes).query(boxes).T.tolist())
-        if owners[i] < owners[j] and (shared := patches[i].intersection(patches[j]))
-    ]
+    edges = np.reshape(patches, (-1, 4))
+    boxes = shapely.box(*edges.T)
+    pairs = shapely.STRtree(boxes).query(boxes)
+    one, other = pairs = pairs[:, owners[pairs[0]] < owners[pairs[1]]]
+    shared = np.hstack([edges[pairs, :2].max(axis=0), edges[pairs, 2:].min(axis=0)])
+    areas = np.prod(shared[:, 2:] - shared[:, :2], axis=1)
+    order = np.lexsort((other, one, -areas))[: np.count_nonzero(areas)]
     meetings: dict[tuple[int, int], list[Bounds]] = {}
-    for shared, pair in sorted(found, key=lambda each: -shapely.box(*each[0]).area):
-        meetings.setdefault(pair, []).append(shared)
+    for (i, j), bounds in zip(owners[pairs.T[order]].tolist(), shared[order].tolist(), strict=True):
+        meetings.setdefault((i, j), []).append(Bounds(*bounds))
     return meetings
 
 
@@ -175,13 +178,18 @@ def _compare(
     least_m, doubts, changed = min(_WORTH_A_WARNING_M, max_offset_m), [], []
     # Files that were compared through others are not compared again: about one window a file.
     groups = np.unique(list(map(str, paths)), return_inverse=True)[1]
+    # Nor are two that each told nothing several times, or the work would grow with every pair.
+    left_open = Counter[int]()
     for (i, j), shared in meetings.items():
-        windows = [] if groups[i] == groups[j] else _until_alike(offsets(i, j, shared), least_m)
+        if groups[i] == groups[j] or min(left_open[i], left_open[j]) >= _MOST_OPEN_COMPARISONS:
+            continue
+        windows = _until_alike(offsets(i, j, shared), least_m)
         offset = _agreed(windows, least_m)
         if any(window.has_changed for window in windows) and not (offset and offset.is_certain):
             changed.append(f"{paths[i]} and {paths[j]}")
             offset = offset or _Offset(0.0)
         if not offset:
+            left_open.update((i, j))
             continue
         groups[groups == groups[j]] = groups[i]
         size_m, side = abs(offset.rise_m), "above" if offset.rise_m > 0 else "below"
