@@ -8,7 +8,10 @@ from pathlib import Path
 
 from scripts.benchmark import jobs
 
-JOBS = ("lidar", "small", "disk", "survey", "understorey", "workers", "start", "image", "density")
+JOBS = (
+    *("lidar", "small", "strips", "plots", "disk", "survey", "understorey", "workers"),
+    *("start", "image", "density"),
+)
 # In processes of their own, since a child's peak memory starts from its parent's.
 MODULES = ("kernels", "valley", "files")
 

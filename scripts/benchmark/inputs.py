@@ -14,6 +14,8 @@ from scripts.accuracy.common import data_folder
 
 _JITTER_M = 0.2
 _BLOCK_PIXELS = 512
+_STRIP_SHARE = 0.25
+_PLOT_M, _PLOT_SPACING_M = 20, 200
 
 
 def survey(scratch: Path, tiles: int = 1, side_m: int = 900) -> list[Path]:
@@ -44,6 +46,38 @@ def denser(scratch: Path, tile: Path, times: int) -> Path:
                     chunk.X, chunk.Y = x + east, y + north
                     writer.write_points(chunk)
     return path
+
+
+def strips(scratch: Path, tile: Path, count: int) -> Path:
+    """A folder with the tile's points dealt out to overlapping strips, a quarter as wide as it."""
+    folder = scratch / f"{tile.parent.name}_strips_{count}"
+    if not folder.exists():
+        cloud = laspy.read(tile)
+        across = (cloud.X - cloud.X.min()) / np.ptp(cloud.X)
+        across += _STRIP_SHARE * np.random.default_rng(0).random(len(cloud))
+        _write_parts(folder, cloud, (count * across / (1 + _STRIP_SHARE)).astype(int), count)
+    return folder
+
+
+def plots(scratch: Path, tile: Path, count: int) -> Path:
+    """A folder of squares of 20 m that are cut from the tile and moved 200 m apart."""
+    folder = scratch / f"{tile.parent.name}_plots_{count}"
+    if not folder.exists():
+        cloud = laspy.read(tile)
+        x, y = np.asarray(cloud.x), np.asarray(cloud.y)
+        cols, rows = (((axis - axis.min()) // _PLOT_M).astype(int) for axis in (x, y))
+        gap_m = _PLOT_SPACING_M - _PLOT_M
+        cloud.x, cloud.y = x + gap_m * cols, y + gap_m * rows
+        _write_parts(folder, cloud, rows * (cols.max() + 1) + cols, count)
+    return folder
+
+
+def _write_parts(folder: Path, cloud: laspy.LasData, parts: np.ndarray, count: int) -> None:
+    """`parts` gives the number of each point's file. Those from `count` on are left out."""
+    with atomic_write(folder) as draft:
+        draft.mkdir()
+        for part in range(count):
+            cloud[parts == part].write(draft / f"{part:04}.laz")
 
 
 def orthophoto(scratch: Path, side: int = 10_000) -> Path:

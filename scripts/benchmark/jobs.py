@@ -63,6 +63,21 @@ def small(scratch: Path) -> None:
     print_table(["Small inputs", "CPU seconds", "Seconds"], rows)
 
 
+def strips(scratch: Path) -> None:
+    (tile,), counts = inputs.survey(scratch, side_m=300), (30, 75, 150)
+    jobs = (crowns(scratch / "out_strips", inputs.strips(scratch, tile, n)) for n in counts)
+    rows = [[str(n), f"{c.cpu_s:.1f}"] for n, c in zip(counts, median_costs(*jobs), strict=True)]
+    print_table(["Overlapping strips, of the same points", "CPU seconds"], rows)
+
+
+def plots(scratch: Path) -> None:
+    (tile,), out = inputs.survey(scratch), scratch / "out_plots"
+    job = cost(crowns(out, inputs.plots(scratch, tile, 1000)))
+    writing_s = json.loads((out / "run.json").read_bytes())["timings_s"]["write"]
+    seconds = {"`canopy crowns`": job.seconds, "Of that, writing": writing_s}
+    print_table(["1,000 plots of 20 m", "Seconds"], [[n, f"{s:.1f}"] for n, s in seconds.items()])
+
+
 def disk(scratch: Path) -> None:
     """The peak size of the work folder, looked at fifty times a second."""
     tiles, out = inputs.survey(scratch, tiles=2, side_m=540), scratch / "out_disk"
