@@ -24,6 +24,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.files.atomic import flush_to_disk
 from canopy.kernels.byte_planes import from_planes, to_planes
+from canopy.survey.tiling import overlapping
 from canopy.survey.workspace import DRAFT
 
 # Beside the stages' folders: the files that tasks have made for the user.
@@ -224,12 +225,6 @@ class TileStore:
 def keep_higher(target: np.ndarray, source: np.ndarray) -> None:
     """A `merge` for stores that overlap."""
     np.maximum(target, source, out=target)
-
-
-def overlapping(rectangles: np.ndarray, bounds: Bounds) -> list[int]:
-    west, south, east, north = rectangles.T
-    across = (west < bounds.east) & (east > bounds.west)
-    return np.flatnonzero(across & (south < bounds.north) & (north > bounds.south)).tolist()
 
 
 def by_position(tiles: Iterable[Grid]) -> dict[str, Grid]:

@@ -13,7 +13,6 @@ import shapely
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.files.limits import MAX_TILE_CELLS
-from canopy.survey.store import overlapping
 
 # Wider than any crown, and than two of the largest cells, so that islands share no cell.
 _APART_M = 60.0
@@ -110,6 +109,12 @@ class Footprint:
         candidates = [window for window, filled in windows if filled >= fullest / 2]
         count = min(max(_FULL_SAMPLES * side**2 // fullest, 1), _MOST_SAMPLES, len(candidates))
         return [candidates[(2 * i + 1) * len(candidates) // (2 * count)] for i in range(count)]
+
+
+def overlapping(rectangles: np.ndarray, bounds: Bounds) -> list[int]:
+    west, south, east, north = rectangles.T
+    across = (west < bounds.east) & (east > bounds.west)
+    return np.flatnonzero(across & (south < bounds.north) & (north > bounds.south)).tolist()
 
 
 def joined(patches: Iterable[Bounds]) -> list[Bounds]:
