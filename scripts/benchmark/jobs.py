@@ -1,17 +1,24 @@
 """Whole jobs with default settings and outputs, against the time to read their input."""
 
 import json
-import os
 import shutil
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 from scripts.accuracy.common import data_folder, print_table
 from scripts.benchmark import inputs
-from scripts.benchmark.processes import Cost, canopy, cost, crowns, decode, median_costs, python
+from scripts.benchmark.processes import (
+    Cost,
+    canopy,
+    cost,
+    crowns,
+    decode,
+    file_sizes,
+    median_costs,
+    python,
+)
 
 
 def _row(name: str, measured: Cost, floor: Cost) -> list[str]:
@@ -87,27 +94,18 @@ def disk(scratch: Path) -> None:
         checkpoints = everything = 0
         with subprocess.Popen(crowns(out, *tiles, *flags), stdout=subprocess.DEVNULL) as run:
             while run.poll() is None:
-                sizes = _sizes(out / ".unfinished")
+                sizes = file_sizes(out / ".unfinished")
                 checkpoints = max(checkpoints, sum(sizes[f] for f in sizes if _is_checkpoint(f)))
                 everything = max(everything, sum(sizes.values()))
                 time.sleep(0.02)
         if run.returncode:
             raise subprocess.CalledProcessError(run.returncode, run.args)
-        amounts = checkpoints, everything, sum(_sizes(out).values())
+        amounts = checkpoints, everything, sum(file_sizes(out).values())
         amounts += (sum(tile.stat().st_size for tile in tiles),)
         rows.append(
             [" ".join(flags) or "Single files", *(f"{n / 1e6 / area_km2:.0f}" for n in amounts)]
         )
     print_table(["MB a km²", "Checkpoints", "With the results so far", "Results", "LAZ"], rows)
-
-
-def _sizes(folder: Path) -> dict[Path, int]:
-    sizes = {}
-    for parent, _, names in os.walk(folder):
-        for file in map(Path(parent).joinpath, names):
-            with suppress(FileNotFoundError):
-                sizes[file] = file.stat().st_size
-    return sizes
 
 
 def _is_checkpoint(file: Path) -> bool:

@@ -19,11 +19,15 @@ _SAMPLE_EVERY_S = 0.05
 
 
 class Cost(NamedTuple):
-    """`peak_mb` is the most resident memory that the job's processes held at once, in sum."""
+    """`peak_mb` is the most resident memory that the job's processes held at once, in sum.
+
+    `largest_mb` is the most that any one of them held.
+    """
 
     seconds: float
     peak_mb: float
     cpu_s: float
+    largest_mb: float
 
 
 def canopy(*arguments: str | Path) -> Command:
@@ -63,7 +67,7 @@ def cost(*commands: Command, environment: Mapping[str, str] | None = None) -> Co
     # The system knows the peak of the largest process exactly, where samples may miss it.
     largest = max(usage.ru_maxrss for usage in usages) * (1 if sys.platform == "darwin" else 1024)
     cpu_s = sum(usage.ru_utime + usage.ru_stime for usage in usages)
-    return Cost(seconds, max(summed.result(), largest) / 1e6, cpu_s)
+    return Cost(seconds, max(summed.result(), largest) / 1e6, cpu_s, largest / 1e6)
 
 
 def _peak_bytes(roots: list[psutil.Process], ended: threading.Event) -> int:
@@ -85,6 +89,16 @@ def _peak_bytes(roots: list[psutil.Process], ended: threading.Event) -> int:
                 with suppress(psutil.NoSuchProcess):
                     family += root.children(recursive=True)
     return peak
+
+
+def file_sizes(folder: Path) -> dict[Path, int]:
+    """Of a folder that a job may be changing."""
+    sizes = {}
+    for parent, _, names in os.walk(folder):
+        for file in map(Path(parent).joinpath, names):
+            with suppress(FileNotFoundError):
+                sizes[file] = file.stat().st_size
+    return sizes
 
 
 def _as_installed() -> dict[str, str]:
