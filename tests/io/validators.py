@@ -1,7 +1,6 @@
 """GDAL's own validators, which only the system's Python may have, and a disk that fills."""
 
 import os
-import resource
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -39,6 +38,7 @@ def assert_valid(path, warnings=False):
 
 @contextmanager
 def capped_files(size_bytes):
+    resource = pytest.importorskip("resource")  # not on Windows
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size_bytes, limits[1]))
     try:

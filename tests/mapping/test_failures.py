@@ -2,7 +2,6 @@
 
 import errno
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -91,6 +90,8 @@ def test_a_failure_while_swapping_puts_everything_back(
 def test_a_write_that_the_system_refuses_is_one_line_and_can_be_resumed(
     savanna, savanna_map, earlier
 ):
+    resource = pytest.importorskip("resource")  # not on Windows
+
     def cap_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 
