@@ -53,7 +53,7 @@ from canopy.mapping.steps import Delineation, Patch, steps_in
 from canopy.optical.tree_mask import mask_name
 from canopy.quality.signs import measure_signs
 from canopy.quality.verdict import verdict_on_given_crowns
-from canopy.results.folder import RUN_RECORD, write_run
+from canopy.results.folder import GEOPACKAGE, RUN_RECORD, geopackage_stamp, write_run
 from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
@@ -326,6 +326,7 @@ def run_into(
             "files": sorted({path.name for path in run.results.iterdir()} - {RUN_RECORD}),
             "left_over": left_over(out),
             "identity": identity.digest,
+            "geopackage_stamp": geopackage_stamp(run.results / GEOPACKAGE),
         }
         if found["chosen"].get("shift", {}).get("applied"):  # `species` moves the same image alike
             record["image_fingerprints"] = [fingerprint(path) for path in job.inputs["image"]]

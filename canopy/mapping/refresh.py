@@ -38,7 +38,7 @@ _OF_POINTS = ("understorey", "write_points")
 _OF_IMAGES = ("spectra", "health")
 # What the first run recorded still holds, but for these.
 _COUNTS = ("tree_count", "understorey_count", "no_tree_count", "last_tree_id")
-_RENEWED = (*_COUNTS, "left_over", "timings_s", "in_tasks_s", "reused_tasks")
+_RENEWED = (*_COUNTS, "left_over", "timings_s", "in_tasks_s", "reused_tasks", "geopackage_stamp")
 
 
 def refresh(

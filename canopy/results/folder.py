@@ -83,6 +83,17 @@ def edit_stamp(path: Path) -> tuple[tuple[int, int], ...]:
     return tuple((each.st_size, each.st_mtime_ns) for each in facts if each.st_size)
 
 
+def geopackage_stamp(path: Path) -> list[int] | None:
+    """Its size, and SQLite's count of changes. Unlike a file's time, these survive a copy.
+
+    None without the file, or while a GIS keeps edits in a side file, which the count leaves out.
+    """
+    if not path.is_file() or path.with_name(f"{path.name}-wal").exists():
+        return None
+    with path.open("rb") as file:
+        return [path.stat().st_size, int.from_bytes(file.read(28)[24:])]
+
+
 def holds_tiles(path: Path) -> bool:
     """Whether this is one layer of tiled results."""
     return path.suffix == ".parquet" and path.stem in LAYERS and path.is_dir()

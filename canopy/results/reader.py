@@ -27,6 +27,7 @@ from canopy.results.folder import (
     PARTITION_LIST_VERSION,
     area_differs,
     edit_stamp,
+    geopackage_stamp,
     holds_tiles,
     is_tiled,
     raster_file,
@@ -127,7 +128,8 @@ def open_layers(path: Path, as_stored: bool = False) -> dict[str, Layer]:
     layers = {path.stem: _open_partitions(path)} if holds_tiles(path) else _open_geopackage(path)
     if as_stored or (run := run_behind(path)) is None:
         return layers
-    if "crowns" in layers and path.is_file():
+    is_as_written = (stamp := geopackage_stamp(path)) and stamp == run.get("geopackage_stamp")
+    if "crowns" in layers and path.is_file() and not is_as_written:
         cell_m = run.get("chosen", {}).get("resolution_m")
         if fault := _fault_of_edits(layers["crowns"], cell_m, edit_stamp(path)):
             raise InputError(

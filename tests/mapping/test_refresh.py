@@ -12,6 +12,7 @@ import shapely
 
 import canopy
 from canopy.cli import main
+from canopy.results import reader
 from canopy.survey import workspace
 from tests.mapping.surveys import contents, crowns_of, raster_of
 
@@ -86,6 +87,18 @@ def test_deleted_rows_and_attributes_need_no_refresh_but_a_new_shape_does(mapped
     crowns.set_geometry(crowns.buffer(0.1)).to_file(folder / "trees.gpkg", layer="crowns")
     with pytest.raises(canopy.InputError, match="is not that of their outline"):
         canopy.evaluate(folder, mapped.crowns)
+
+
+@pytest.mark.parametrize("journal", ["delete", "wal"])
+def test_crowns_are_searched_for_edits_only_once_the_file_has_changed(folder, monkeypatch, journal):
+    monkeypatch.setattr(reader, "_fault_of_edits", lambda *_: "they were searched")
+    (folder / "trees.gpkg").touch()
+    assert reader.result_layer(folder, "crowns").rows
+    with closing(sqlite3.connect(folder / "trees.gpkg", isolation_level=None)) as database:
+        database.execute(f"PRAGMA journal_mode = {journal}")
+        database.execute("UPDATE gpkg_contents SET min_x = min_x - 0.5")  # of the same size
+    with pytest.raises(canopy.InputError, match="they were searched"):
+        reader.result_layer(folder, "crowns")
 
 
 def test_without_its_inputs_a_folder_is_refreshed_from_its_own_chm(mapped, folder):
