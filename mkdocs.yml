@@ -86,7 +86,6 @@ nav:
       - inputs.md
       - inputs-rasters-tables.md
       - outputs.md
-      - commands.md
       - reference/commands.md
       - settings.md
       - reference/settings.md

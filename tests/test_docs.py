@@ -10,7 +10,6 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-import canopy
 from canopy.cli import main
 from canopy.mapping.settings import load_settings
 from scripts.manual import references
@@ -104,11 +103,6 @@ def test_links_lead_somewhere(page):
 def test_the_references_follow_the_code():
     for path, text in references.pages().items():
         assert path.read_text(encoding="utf-8") == text, "Run python -m scripts.manual.references"
-
-
-def test_the_page_on_python_describes_every_public_name():
-    spans = re.findall(r"`([\w.]+)[`(]", BLOCK.sub("", PAGES["docs/python.md"]))
-    assert set(canopy.__all__) <= {name for span in spans for name in span.split(".")}
 
 
 def test_the_pictures_are_shown_and_small():

@@ -18,6 +18,32 @@ from canopy.mapping.settings import SurveyOptions
 FOLDER = Path(__file__).resolve().parents[2] / "docs" / "reference"
 BRACKETS = str.maketrans("[]", "()")  # Square ones would start a link.
 NOTICE = "<!-- Written from the code by `python -m scripts.manual.references`. Do not edit. -->"
+GUIDES = {
+    "calibrate": "calibration",
+    "change": "change",
+    "clip": "clouds",
+    "correct": "correction",
+    "crowns": "choosing",
+    "estimate": "estimate",
+    "evaluate": "evaluation",
+    "ground": "clouds",
+    "info": "inputs",
+    "metrics": "clouds",
+    "refresh": "editing",
+    "report": "report",
+    "species": "species",
+    "stands": "stands",
+    "train": "training",
+}
+COMMANDS_INTRODUCTION = """\
+This page lists every command with an example and all of its flags, as `canopy COMMAND --help` does.
+`python -m canopy` is the same program.
+
+Results are printed to standard output, and progress and warnings to standard error. The exit status
+is 0 when the command is done, 2 for bad usage or bad input, and 1 for anything else.
+
+Nothing is replaced without `--overwrite`, and a run that fails leaves earlier results as they were.
+An input is never replaced, even one that is read through a link, a VRT or a pipeline."""
 
 
 def table(headings: list[str], rows: Iterable[list[str]]) -> str:
@@ -37,19 +63,24 @@ def all_commands() -> list[typer.Context]:
 
 
 def commands_page() -> list[str]:
-    parts = [
-        "# Command reference",
-        "This page lists every command with all of its flags, as `canopy COMMAND --help` does.\n"
-        "[Commands](../commands.md) says which one does which job.",
-    ]
-    for context in all_commands():
+    contexts = all_commands()
+    index = (
+        [
+            f"[`{each.command_path}`](#{each.command_path.replace(' ', '-')})",
+            each.command.get_short_help_str(200),
+        ]
+        for each in contexts
+    )
+    parts = ["# Command reference", COMMANDS_INTRODUCTION, table(["Command", "Job"], index)]
+    for context in contexts:
         command = context.command
         arguments_first = sorted(command.params, key=lambda each: each.param_type_name)
         records = filter(None, (each.get_help_record(context) for each in arguments_first))
-        usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
         rows = ([f"`{flag.split(' <')[0]}`", text.translate(BRACKETS)] for flag, text in records)
-        parts += [f"## {context.command_path}", inspect.cleandoc(command.help)]
-        parts += [f"```text\n{usage}\n```", table(["Argument or flag", "Meaning"], rows)]
+        guide = f"The [guide](../{GUIDES[context.command_path.split()[1]]}.md) explains it."
+        parts += [f"## {context.command_path}", f"{inspect.cleandoc(command.help)} {guide}"]
+        parts.append(f"```text\n{command.epilog.removeprefix('Example: ')}\n```")
+        parts.append(table(["Argument or flag", "Meaning"], rows))
     return parts
 
 
@@ -82,6 +113,9 @@ def settings_page() -> list[str]:
         "Each name is written as it stands after `--set`. [Settings](../settings.md) explains how "
         "to give\nthem. The defaults hold when there is no preset, and `auto` leaves the value to "
         "Canopy.",
+        "The settings of [`valley`](#method-valley) may also start with `valley.`, and then they "
+        "apply to\nthe layer `valley_crowns` of any run. `method.crown_size.` may be shortened to "
+        "`crown_size.`.",
         "## Every method",
         table(headings, setting_rows(SurveyOptions(), "", {})),
     ]
