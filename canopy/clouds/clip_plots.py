@@ -15,22 +15,22 @@ from canopy.clouds.cloud_run import (
     GROUND_SHARES,
     Terrain,
     check_filled,
-    crs_of,
     decoded,
     files_near,
+    open_survey,
+    plots_on,
     running,
 )
 from canopy.clouds.filed_returns import Filed, as_cloud, as_returns, file_returns, work_on_each
-from canopy.clouds.plots import Plots, read_plots
+from canopy.clouds.plots import Plots
 from canopy.coordinates import convert_xy
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.files.paths import PathLike, file_stem
-from canopy.io.points import PointInput, PointSource, PointSurvey, open_points
+from canopy.io.points import PointInput, PointSource, PointSurvey
 from canopy.io.points.las import LasReader
 from canopy.io.points.rewrite import write_records
 from canopy.kernels.runtime import thread_count
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.request import Request
 from canopy.survey.staged_run import Progress
 from canopy.survey.store import StoreWriter
 
@@ -99,24 +99,12 @@ def clip_plots(
     >>> files["P01"].name
     'P01.laz'
     """
-    request, folder = (
-        Request(
-            points=points,
-            config=config,
-            settings=settings,
-            ground=ground,
-            crs=crs,
-            z_unit=z_unit,
-            tile_size_m=tile_size_m,
-        ),
-        Path(out),
-    )
+    folder = Path(out)
     with deferred_warnings():
-        options = request.load_settings().survey
+        survey, options = open_survey(points, config, settings, ground, crs, z_unit, tile_size_m)
         if ground and not normalize:
             warn("--ground does nothing without --normalize.")
-        survey = open_points(points, options.crs, options.z_unit)
-        own = read_plots(plots, radius_m, crs_of(survey))
+        own = plots_on(survey, plots, radius_m)
         names = _file_names(own)
         inputs = [config, own.path, *(source.path for source in survey.sources)]
         check_overwrite([folder / name for name in names], inputs, overwrite)

@@ -5,24 +5,26 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+import shapely
 
-from canopy.clouds.plots import Plots
-from canopy.clouds.point_metrics import GROUND_CLASS
+from canopy.clouds.plots import Plots, read_plots, warn_if_radius_unused
 from canopy.coordinates import SurveyCrs
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, describe_bounds
 from canopy.core.points import PointCloud
 from canopy.files.atomic import atomic_write
-from canopy.io.points import PointSource, PointSurvey
+from canopy.files.paths import PathLike
+from canopy.io.points import PointInput, PointSource, PointSurvey, open_points
 from canopy.io.points.las import LasReader, open_las
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import classify_ground, heights_above
-from canopy.lidar.returns import WATER_CLASS, has_class
+from canopy.lidar.returns import GROUND_CLASS, WATER_CLASS, has_class
 from canopy.mapping.inputs import Sources
+from canopy.mapping.request import Request
 from canopy.mapping.settings import SurveyOptions
 from canopy.mapping.stages.label_points import by_window
 from canopy.mapping.stages.model_heights import (
@@ -32,6 +34,7 @@ from canopy.mapping.stages.model_heights import (
     model_heights,
 )
 from canopy.mapping.stages.read_returns import files_meeting
+from canopy.mapping.user_trees import Layer
 from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.survey.store import StoreWriter
 from canopy.survey.tiling import Footprint
@@ -43,6 +46,8 @@ GROUND_SHARES: dict[str, float] = {"decode": 10.0} | READING_SHARES | {"heights"
 ELEVATION = "elevation"
 # Files this near to a plot help to find the ground under it.
 GROUND_REACH_M = 150.0
+# The outermost returns of a sparse cloud may fall this far short of its edge.
+_EDGE_M = 1.0
 _UNCLASSIFIED, _OVERLAP_CLASS = 1, 12
 
 
@@ -69,7 +74,35 @@ def running(
                 file.replace(draft.with_name(file.name))
 
 
-def crs_of(survey: PointSurvey) -> SurveyCrs:
+def open_survey(
+    points: PointInput,
+    config: PathLike | None,
+    settings: Mapping[str, Any] | None,
+    ground: Literal["auto", "filter", "existing", "normalized"] | None,
+    crs: str | None,
+    z_unit: str | None,
+    tile_size_m: float | None,
+) -> tuple[PointSurvey, SurveyOptions]:
+    request = Request(
+        points=points,
+        config=config,
+        settings=settings,
+        ground=ground,
+        crs=crs,
+        z_unit=z_unit,
+        tile_size_m=tile_size_m,
+    )
+    options = request.load_settings().survey
+    return open_points(points, options.crs, options.z_unit), options
+
+
+def plots_on(survey: PointSurvey, source: Layer, radius_m: float | None) -> Plots:
+    plots = read_plots(source, radius_m, _crs_of(survey))
+    warn_if_radius_unused(radius_m, plots)
+    return plots
+
+
+def _crs_of(survey: PointSurvey) -> SurveyCrs:
     return Sources(survey, None, None).place
 
 
@@ -77,12 +110,12 @@ def files_near(survey: PointSurvey, plots: Plots, margin_m: float) -> PointSurve
     patches = tuple(Bounds(*shape.bounds).padded(margin_m) for shape in plots.shapes)
     near = files_meeting(survey, Footprint(patches, survey.frame))
     if not near.sources:
-        raise off_the_survey(plots, survey)
+        raise _off_the_survey(plots, survey)
     return near
 
 
-def off_the_survey(plots: Plots, survey: PointSurvey) -> InputError:
-    land, frame = crs_of(survey).land, survey.frame
+def _off_the_survey(plots: Plots, survey: PointSurvey) -> InputError:
+    land, frame = _crs_of(survey).land, survey.frame
     return InputError(
         f"No plot of {plots.path} ({describe_bounds(plots.features.total_bounds, frame)}) "
         f"holds a point of the survey ({describe_bounds(land, frame) if land else 'empty'}). "
@@ -92,9 +125,13 @@ def off_the_survey(plots: Plots, survey: PointSurvey) -> InputError:
 
 def check_filled(plots: Plots, is_filled: np.ndarray, survey: PointSurvey) -> None:
     if not is_filled.any():
-        raise off_the_survey(plots, survey)
+        raise _off_the_survey(plots, survey)
     if not is_filled.all():
         warn(f"These plots of {plots.path} lie outside the survey: {plots.listed(~is_filled)}.")
+    extents = [source.claimed_bounds for source in survey.sources]
+    land = shapely.union_all([shapely.box(*each.padded(_EDGE_M)) for each in extents if each])
+    if all(extents) and (is_cut := is_filled & ~shapely.covers(land, plots.shapes)).any():
+        warn(f"These plots of {plots.path} lie only partly on the survey: {plots.listed(is_cut)}.")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,23 +15,23 @@ from canopy.clouds.cloud_run import (
     GROUND_SHARES,
     Terrain,
     check_filled,
-    crs_of,
     decoded,
     files_near,
+    open_survey,
+    plots_on,
     running,
 )
 from canopy.clouds.filed_returns import Filed, Place, as_cloud, block_of, file_returns, work_on_each
-from canopy.clouds.plots import Plots, read_plots
+from canopy.clouds.plots import Plots
 from canopy.clouds.point_metrics import METRICS, standard_metrics
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.files.paths import PathLike
-from canopy.io.points import PointInput, PointSurvey, open_points
+from canopy.io.points import PointInput, PointSurvey
 from canopy.io.raster.geotiff import SQUARE_CELLS, MosaicWriter
 from canopy.io.vector.features import in_map_units, with_columns
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.request import Request
 from canopy.survey.staged_run import Progress
 from canopy.survey.store import Store, StoreWriter
 from canopy.tables import append_csv
@@ -103,15 +103,6 @@ def map_metrics(
     >>> grid.name
     'metrics.tif'
     """
-    request = Request(
-        points=points,
-        config=config,
-        settings=settings,
-        ground=ground,
-        crs=crs,
-        z_unit=z_unit,
-        tile_size_m=tile_size_m,
-    )
     cell_m = _USUAL_CELL_M if cell_size_m is None and plots is None else cell_size_m
     if cell_m is not None and not _CELL_RANGE_M[0] <= cell_m <= _CELL_RANGE_M[1]:
         low_m, high_m = _CELL_RANGE_M
@@ -123,9 +114,8 @@ def map_metrics(
     names = [_GRID] * bool(cell_m) + [_LAYER, _TABLE] * (plots is not None)
     paths = [Path(out) / name for name in names]
     with deferred_warnings():
-        options = request.load_settings().survey
-        survey = open_points(points, options.crs, options.z_unit)
-        own = None if plots is None else read_plots(plots, radius_m, crs_of(survey))
+        survey, options = open_survey(points, config, settings, ground, crs, z_unit, tile_size_m)
+        own = None if plots is None else plots_on(survey, plots, radius_m)
         inputs = [config, own.path if own else None, *(source.path for source in survey.sources)]
         check_overwrite(paths, inputs, overwrite)
         near = files_near(survey, own, GROUND_REACH_M) if own and not cell_m else survey

@@ -123,8 +123,6 @@ def read_plots(
         raise InputError(
             f"{path} holds lines, or mixes points with polygons. Give centres alone, or polygons."
         )
-    elif radius_m is not None and role == "plots":
-        warn(f"{path} holds polygons, so --radius was not used.")
     plots = Plots(path, features, circles)
     if role == "plots":
         widths_m = np.ptp(shapely.bounds(plots.shapes).reshape(-1, 2, 2), axis=1).max(axis=1)
@@ -134,6 +132,11 @@ def read_plots(
                 "held in memory whole, so split them."
             )
     return plots
+
+
+def warn_if_radius_unused(radius_m: float | None, *given: Plots | None) -> None:
+    if radius_m is not None and all(np.isnan(plots.circles).all() for plots in given if plots):
+        warn("--radius was not used: it is for plots that are given by their centres.")
 
 
 def _radii_m(features: GeoDataFrame, radius_m: float | None, path: Path) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import xlogy
 
-GROUND_CLASS = 2
+from canopy.lidar.returns import GROUND_CLASS
+
 _PERCENTILES = range(5, 100, 5)
 _TENTHS = range(1, 10)
 _INTENSITY_PERCENTILES = range(10, 100, 20)

@@ -8,16 +8,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, running
-from canopy.clouds.point_metrics import GROUND_CLASS
+from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, open_survey, running
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.points import PointCloud
 from canopy.files.paths import PathLike, file_stem
-from canopy.io.points import LAS_SUFFIXES, PointInput, PointSource, PointSurvey, open_points
+from canopy.io.points import LAS_SUFFIXES, PointInput, PointSource, PointSurvey
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
+from canopy.lidar.returns import GROUND_CLASS
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.request import Request
 from canopy.survey.staged_run import Progress
 from canopy.survey.store import StoreWriter
 
@@ -87,20 +86,10 @@ def write_ground(
     >>> 0 < counts.ground < counts.points
     True
     """
-    request = Request(
-        points=points,
-        config=config,
-        settings=settings,
-        ground=ground,
-        crs=crs,
-        z_unit=z_unit,
-        tile_size_m=tile_size_m,
-    )
     with deferred_warnings():
-        options = request.load_settings().survey
+        survey, options = open_survey(points, config, settings, ground, crs, z_unit, tile_size_m)
         if ground is None and options.lidar.ground == "auto" and not normalize:
             options = options.updated({"lidar": {"ground": "filter"}})
-        survey = open_points(points, options.crs, options.z_unit)
         paths = _output_paths(survey, Path(out))
         check_overwrite(paths, [config, *(source.path for source in survey.sources)], overwrite)
         with running(paths[0].parent, workers, GROUND_SHARES | {"points": 20.0}, progress) as run:

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
 from canopy.clouds.cloud_run import running
-from canopy.clouds.plots import Plots, read_plots
+from canopy.clouds.plots import Plots, read_plots, warn_if_radius_unused
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.grid import describe_bounds
 from canopy.estimation.area_estimates import EXTRAPOLATED, CellEstimates, of_plot
@@ -96,6 +96,7 @@ def estimate(
         survey = MappedSurvey.open(folder, record, saved.calibrated.sources if saved else SOURCES)
         field = None if plots is None else _plots_on(survey.land, plots, radius_m, "plots")
         stands = None if polygons is None else _plots_on(survey.land, polygons, radius_m, "stands")
+        warn_if_radius_unused(radius_m, field, stands)
         own = Calibrated(
             survey.sources, record["chosen"]["method"]["name"], survey.land.grid.cell_m, 0
         )

@@ -36,7 +36,7 @@ ReturnGrids = dict[str, Raster]
 
 TERRAIN_CELL_M = 1.0
 FINEST_CELL_M = 0.5
-WATER_CLASS = 9
+GROUND_CLASS, WATER_CLASS = 2, 9
 # A return of the preferred rank beats any of the fallback rank in its cell.
 FALLBACK, PREFERRED = 1, 2
 

@@ -190,12 +190,16 @@ def test_a_plot_across_two_files_has_each_of_its_points_once(tmp_path, plots, no
         np.testing.assert_allclose(cut.xyz, expected, rtol=0, atol=0.03 if normalize else 1e-6)
 
 
-def test_polygons_in_another_crs_are_cut_and_a_plot_outside_is_named(tmp_path):
+def test_polygons_in_another_crs_are_cut_and_plots_off_the_survey_are_named(tmp_path):
     las, edges = forest(), np.array([[10.005, 20.005], [900, 950]])
-    boxes = shapely.box(WEST + edges[:, 0], SOUTH - 1, WEST + edges[:, 1], SOUTH + 61)
+    boxes = shapely.box(WEST + edges[:, 0], SOUTH - 3, WEST + edges[:, 1], SOUTH + 61)
     polygons = geopandas.GeoDataFrame(geometry=boxes, crs=32610).to_crs(4326)
-    with pytest.warns(CanopyWarning, match="outside the survey: 2"):
-        files = canopy.clip_plots(saved(las, tmp_path / "a.las"), plots=polygons, out=tmp_path)
+    with pytest.warns(CanopyWarning) as caught:
+        cloud = saved(las, tmp_path / "a.las")
+        files = canopy.clip_plots(cloud, plots=polygons, radius_m=9, out=tmp_path)
+    told = " ".join(str(warning.message) for warning in caught)
+    for words in ("outside the survey: 2.", "only partly on the survey: 1.", "--radius was not"):
+        assert words in told
     assert len(laspy.read(files["1"])) == np.sum((las.x > WEST + 10.005) & (las.x < WEST + 20.005))
 
 

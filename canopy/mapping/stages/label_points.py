@@ -14,13 +14,12 @@ from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.morphology import dilation
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import heights_above
-from canopy.lidar.returns import WATER_CLASS, has_class
+from canopy.lidar.returns import GROUND_CLASS, WATER_CLASS, has_class
 from canopy.mapping.stages.model_heights import Heights
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, cell_count
 from canopy.survey.workspace import digest
 
-_GROUND_CLASS = 2
 # The CHM holds no bird, fog, wire or roof, so a return this far over it is none of its crowns'.
 _ABOVE_CANOPY_M = 2.0
 _NEXT_CELLS = 1.5
@@ -40,7 +39,7 @@ def tree_returns(
     canopy_m = dilation(heights.chm(grid).values, _NEXT_CELLS)[grid.cells_at(cloud.x, cloud.y)]
     is_tree = (height_m >= low_m) & (canopy_m >= low_m) & (height_m <= canopy_m + _ABOVE_CANOPY_M)
     options = heights.plan.options
-    others = _GROUND_CLASS, WATER_CLASS, *options.noise_classes, *options.structure_classes
+    others = GROUND_CLASS, WATER_CLASS, *options.noise_classes, *options.structure_classes
     return height_m, is_tree & ~cloud.withheld & ~has_class(cloud.classification, others)
 
 
