@@ -11,7 +11,7 @@ from canopy.core.grid import Grid
 from canopy.estimation.field_plots import units_per_ha
 from canopy.estimation.measure_land import CellTable
 from canopy.estimation.plot_fit import PlotFit
-from canopy.estimation.regression import mean_residual
+from canopy.estimation.regression import standard_error
 from canopy.estimation.stand_model import StandModel
 from canopy.stands.stand_summary import M2_PER_HA
 
@@ -54,17 +54,21 @@ class CellEstimates:
         }
 
     def of_survey(self, fit: PlotFit | None) -> DataFrame:
-        """A row for each target. The plots' cross-validated residuals correct the map's mean.
+        """A row for each target. Without plots, the survey is one stand.
 
-        That is the model-assisted difference estimator. Without plots, the survey is one stand.
+        With them, it gets the model-assisted estimator (Mandallaz 2007): the map's mean plus its
+        mean residual on the plots. Those residuals are too small to give its error, which comes
+        from cross-validation.
         """
         figures, rows = self.of_area(np.arange(len(self.values)), self.cells.areas_m2), {}
         for name in self.model.estimators:
             mean, low, high = (figures[name + end] for end in ("", "_low", "_high"))
             error = (high - low) / 2 / stats.norm.ppf(0.975)
             if fit is not None:
+                mapped = self.model.predict(self.model.plots)[name]
+                bias = (self.model.observed[name].to_numpy() - mapped).mean()
                 residuals = fit.observed(name).to_numpy() - fit.validations[name].predicted
-                bias, error, clusters = mean_residual(residuals, fit.places(name))
+                error, clusters = standard_error(residuals, fit.places(name))
                 mean, margin = max(mean + bias, 0), error * stats.t.ppf(0.975, clusters - 1)
                 low, high = max(mean - margin, 0), mean + margin
             units = (units_per_ha(name) or np.nan) * figures["surveyed_ha"]

@@ -26,7 +26,7 @@ _PER_ACRE = {"ac", "acre", "acres", "tpa"}
 _DIAMETER = {"dbh", "diameter", "diam", "d"}
 _QUADRATIC = {"qmd", "dg", "quadratic"}
 _NO_AMOUNT = {"height", "h", "hdom", "lorey", "age", "pct", "percent", "share", "ratio", "index"}
-_NO_AMOUNT |= {"mean", "median", "cover", *_DIAMETER, *_QUADRATIC}
+_NO_AMOUNT |= {"mean", "median", "cover", "cm", "mm", "years", "plot", *_DIAMETER, *_QUADRATIC}
 _AMOUNTS = {
     "basal_area": {"basal", "ba", "g"},
     "biomass": {"biomass", "agb"},
@@ -67,11 +67,13 @@ def read_targets(
     columns = [str(name) for name in plots.features.columns.drop("geometry")]
     for text in [named] if isinstance(named, str) else named or ():
         for name in [text] if text in columns else filter(None, map(str.strip, text.split(","))):
-            if find_column(table.columns, [name]):
-                continue
-            if (column := name if name in columns else find_column(columns, [name])) is None:
+            if column := name if name in columns else find_column(columns, [name]):
+                if same := find_column(from_stems, [column]):  # The user's own values come first.
+                    from_stems.remove(same)
+                    del table[same]
+                table[column] = number_column(plots.features[[column]], [column], plots.path)
+            elif not find_column(from_stems, [name]):
                 raise InputError(f"{plots.path} has no column '{name}'. {suggest(name, columns)}")
-            table[column] = number_column(plots.features[[column]], [column], plots.path)
     if table.columns.empty:
         raise InputError("Name the columns to estimate with --target, or give a list of --stems.")
     check_targets(table, plots.path)

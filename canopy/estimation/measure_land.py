@@ -198,12 +198,14 @@ class MappedSurvey:
         with np.errstate(invalid="ignore", divide="ignore"):
             found = {"surveyed_m2": cells * fine.cell_m**2}
             found["closure"] = np.bincount(zones[inside], crowned[inside], count) / cells
-            hectares = found["surveyed_m2"] / M2_PER_HA
+            inner = predictors.away_from_edges(surveyed, fine.cell_m)
+            zones = np.where(inner, zones, -1)
+            hectares = np.bincount(zones[zones >= 0], minlength=count) * fine.cell_m**2 / M2_PER_HA
             if "heights" in self.sources:
                 found |= predictors.canopy_predictors(heights_m, fine.cell_m, zones, count)
             else:
                 trees["height_m"] = np.nan
-            found |= predictors.tree_predictors(trees, fine, surveyed, zones, hectares)
+            found |= predictors.tree_predictors(trees, fine, inner, zones, hectares)
         return DataFrame(found), surveyed, trees
 
     def _trees(self, bounds: Bounds) -> DataFrame:

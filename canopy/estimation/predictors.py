@@ -22,6 +22,8 @@ METRIC_COLUMNS = ("crown_base_m", "crown_volume_m3", "height_p75_m")
 BAND_COLUMNS = ("mean_blue", "mean_green", "mean_red", "mean_rededge", "mean_nir")
 # Those that say most directly how much wood stands there, and in how many stems.
 MAIN = ("canopy_power", "leaf_power", "stand_")
+# The trees and the CHM err in different ways, so each also gets a model of its own.
+GROUPS = (MAIN, ("stand_",), ("canopy_",))
 PLAIN_SUM = "plain_"
 
 # Smaller trees are seldom thick enough for a field crew to measure.
@@ -30,12 +32,23 @@ _LAYERS_M = np.arange(0.25, 100, 0.5)
 # A plot's position is a metre or two out, so a tree near its border counts in part.
 _SHIFTS_M = np.array([-4, 0, 4]) / 3
 MARGIN_M = 4.0
+_EDGE_M, _LEAST_SURVEYED_AROUND = 1.5, 0.75
 _LIDR = (
     *("zmax", "zmean", "zsd", "zskew", "zkurt", "zentropy", "pzabovezmean", "pzabove2"),
     *("zq10", "zq25", "zq50", "zq75", "zq95", "zpcum1", "zpcum3", "zpcum5", "zpcum7", "zpcum9"),
     *("iskew", "ikurt", "ipground", "ipcumzq10", "ipcumzq30", "ipcumzq50", "ipcumzq70"),
     *("ipcumzq90", "p1th", "p2th", "pground"),
 )
+
+
+def away_from_edges(surveyed: np.ndarray, cell_m: float) -> np.ndarray:
+    """On the edge of the data, the flank of every crown that it cuts looks like a treetop."""
+    around = ndimage.uniform_filter(surveyed.astype(np.float32), _window(_EDGE_M, cell_m))
+    return surveyed & (around > _LEAST_SURVEYED_AROUND)
+
+
+def _window(radius_m: float, cell_m: float) -> int:
+    return 2 * max(round(radius_m / cell_m), 1) + 1
 
 
 def canopy_predictors(
@@ -52,7 +65,7 @@ def canopy_predictors(
         found[f"canopy_above_{low_m}"] = shares[:, low_m < _LAYERS_M].sum(axis=1)
 
     surface, is_tall = np.nan_to_num(heights_m), is_used & (heights_m > _MEASURED_M)
-    near, far = (2 * max(round(radius_m / cell_m), 1) + 1 for radius_m in (0.5, 1.5))
+    near, far = _window(0.5, cell_m), _window(1.5, cell_m)
     tall_zones, tall_cells = zones[is_tall], np.bincount(zones[is_tall], minlength=count)
     textures = {
         "fine_relief": surface - ndimage.uniform_filter(surface, near),
@@ -75,7 +88,7 @@ def tree_predictors(
     east, north = (shifts.reshape(-1, 1) for shifts in np.meshgrid(_SHIFTS_M, _SHIFTS_M))
     rows, cols = grid.cells_at(trees["x"].to_numpy() + east, trees["y"].to_numpy() + north)
     cells = rows.clip(0, grid.rows - 1), cols.clip(0, grid.cols - 1)
-    is_counted = zones[cells] >= 0
+    is_counted = (zones[cells] >= 0) & surveyed[cells][len(east) // 2]
     tree, zone = np.nonzero(is_counted)[1], zones[cells][is_counted]
     parts = 1 / surveyed[cells].sum(axis=0)[tree]
 

@@ -1,4 +1,4 @@
-"""One target from the predictors: the mean of three Gaussian processes, with honest errors.
+"""One target from the predictors: the mean of a few Gaussian processes, with honest errors.
 
 Each process models the logarithm of the target with a linear and a radial kernel, so it follows
 power laws and bends where the plots ask it to. No predictor is selected, which a few dozen plots
@@ -23,7 +23,9 @@ _LEAST_VARIANCE = 1e-12
 
 _NOISE_RATIOS = np.logspace(-3, 1.5, 28)
 # Added before the logarithm, in means of the target. The largest makes the model nearly linear.
-_OFFSETS, _LEAST_OFFSET_WITH_ZEROS = (0.0, 0.1, 0.3, 1.0, 3.0), 0.1
+_OFFSETS = (0.1, 0.3, 1.0, 3.0)
+# Or taken away, in parts of the least value: a mean diameter starts from the least one measured.
+_FLOORS = (0.0, 0.5)
 # However alike the plots are, extrapolation begins only this many deviations from each, and a
 # deviation is at least this much of a logarithm or a share.
 _NOTABLE_DEVIATIONS, _NOTABLE_DIFFERENCE = 0.5, 0.1
@@ -51,22 +53,29 @@ class Regression:
     ratio: float = 1.0
 
     @classmethod
-    def fit(cls, predictors: np.ndarray, observed: np.ndarray, is_main: np.ndarray) -> Self:
-        """The offset and the noise are the likeliest. `is_main` marks one process's predictors."""
+    def fit(cls, predictors: np.ndarray, observed: np.ndarray, groups: np.ndarray) -> Self:
+        """Each row of `groups` marks one process's predictors. One more process has them all.
+
+        The offset and the noise are the likeliest.
+        """
         scores = standard_scores(predictors, predictors)
-        varies, mean = np.abs(scores).max(axis=0) > 0, observed.mean() or 1.0
-        has_zeros = observed.min() < _LEAST_OFFSET_WITH_ZEROS * mean
-        offsets = [mean * o for o in _OFFSETS if o >= _LEAST_OFFSET_WITH_ZEROS or not has_zeros]
-        fits = [_likeliest(scores, varies, np.log(observed + offset)) for offset in offsets]
-        # The change of variable makes likelihoods on different scales comparable.
-        costs = [
-            cost + np.log(observed + o).sum() for (_, cost), o in zip(fits, offsets, strict=True)
-        ]
-        offset, even = offsets[np.argmin(costs)], fits[np.argmin(costs)][0]
+        varies = np.abs(scores).max(axis=0) > 0
+
+        def cost(offset: float) -> float:
+            # The change of variable makes likelihoods on different scales comparable.
+            logs = np.log(observed + offset)
+            return _likeliest(scores, varies, logs)[1] + logs.sum()
+
+        offsets = [part * float(observed.mean() or 1) for part in _OFFSETS]
+        if observed.min() >= offsets[0]:
+            offsets += [-part * float(observed.min()) for part in _FLOORS]
+        offset = min(offsets, key=cost)
         logs = np.log(observed + offset)
         relevance = np.abs(scores.T @ (logs - logs.mean()))
-        others = [_likeliest(scores, weights, logs)[0] for weights in (varies & is_main, relevance)]
-        biased = cls(predictors, observed, offset, [even, *others])
+        weights = [*filter(np.any, np.unique(groups & varies, axis=0)), relevance]
+        biased = cls(
+            predictors, observed, offset, [_likeliest(scores, w, logs)[0] for w in weights]
+        )
         ratio = (observed + offset).sum() / np.exp(biased._logs(predictors)).sum()
         return cls(predictors, observed, offset, biased.processes, float(ratio))
 
@@ -123,9 +132,8 @@ def _likeliest(scores: np.ndarray, weights: np.ndarray, logs: np.ndarray) -> tup
     signals = ((vectors.T @ (logs - logs.mean())) ** 2 / variances).mean(axis=1) + _LEAST_VARIANCE
     costs = np.log(signals[:, None] * variances).sum(axis=1) / 2
     best = np.argmin(costs)
-    return Process(weights.tolist(), signals[best], signals[best] * _NOISE_RATIOS[best]), costs[
-        best
-    ]
+    signal = signals[best]
+    return Process(weights.tolist(), signal, signal * _NOISE_RATIOS[best]), costs[best]
 
 
 def spatial_folds(xy: np.ndarray) -> np.ndarray:
@@ -157,19 +165,19 @@ class Estimator:
 
     @classmethod
     def fit(
-        cls, predictors: np.ndarray, observed: np.ndarray, is_main: np.ndarray, xy: np.ndarray
+        cls, predictors: np.ndarray, observed: np.ndarray, groups: np.ndarray, xy: np.ndarray
     ) -> tuple[Self, Validation]:
         folds = spatial_folds(xy)
         predicted, deviations, offsets = np.empty((3, len(observed)))
         for out in (folds == fold for fold in np.unique(folds)):
-            rest = Regression.fit(predictors[~out], observed[~out], is_main)
+            rest = Regression.fit(predictors[~out], observed[~out], groups)
             predicted[out] = rest.predict(predictors[out])
             deviations[out] = np.sqrt(np.diag(rest.covariance(predictors[out])) + rest.noise)
             offsets[out] = rest.offset
-        regression = Regression.fit(predictors, observed, is_main)
-        # A fold that saw no zero has no offset to take the logarithm of one with.
-        offsets = np.maximum(offsets, regression.offset * (observed == 0))
-        misses = np.log((observed + offsets) / (predicted + offsets)) / deviations
+        regression = Regression.fit(predictors, observed, groups)
+        # A plot may lie lower than the offset of its fold allows for.
+        own = np.where(observed + offsets > 0, offsets, regression.offset)
+        misses = np.log((observed + own) / (predicted + own)) / deviations
         # By the mean miss and not the squares, so that one wild plot does not widen every interval.
         widening = float(np.abs(misses).mean() * np.sqrt(np.pi / 2))
         estimator = cls(regression, widening, _shared_parts(misses, xy), list(_RANGES_M))
@@ -206,7 +214,9 @@ class Estimator:
         self, estimate: np.ndarray | float, deviation: np.ndarray, offset: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
         quantile = stats.t.ppf(0.975, len(self.regression.observed) - 2)
-        factor, level = np.exp(quantile * self.widening * deviation), estimate + offset
+        factor = np.exp(quantile * self.widening * deviation)
+        offset = np.maximum(offset, -0.9 * estimate)  # Open land may lie under the model's floor.
+        level = estimate + offset
         return np.maximum(level / factor - offset, 0), level * factor - offset
 
 
@@ -227,11 +237,11 @@ def _shared_parts(misses: np.ndarray, xy: np.ndarray) -> list[float]:
     return (likelihoods @ parts / likelihoods.sum()).tolist()
 
 
-def mean_residual(residuals: np.ndarray, xy: np.ndarray) -> tuple[float, float, int]:
-    """The mean, its standard error with neighbouring plots as one cluster, and their number."""
+def standard_error(residuals: np.ndarray, xy: np.ndarray) -> tuple[float, int]:
+    """Of the mean residual, with neighbouring plots as one cluster, and the number of clusters."""
     sums = np.bincount(spatial_folds(xy), residuals - residuals.mean())
     error = np.sqrt(len(sums) / (len(sums) - 1) * (sums**2).sum()) / len(residuals)
-    return float(residuals.mean()), float(error), len(sums)
+    return float(error), len(sums)
 
 
 def is_unlike(predictors: np.ndarray, plots: np.ndarray) -> np.ndarray:

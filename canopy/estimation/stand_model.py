@@ -12,7 +12,7 @@ from canopy import __version__
 from canopy.core.errors import InputError
 from canopy.estimation.field_plots import units_per_ha
 from canopy.estimation.measure_land import SOURCES
-from canopy.estimation.predictors import MAIN, PLAIN_SUM
+from canopy.estimation.predictors import GROUPS, MAIN, PLAIN_SUM
 from canopy.estimation.regression import Estimator, Process, Regression, Validation, is_unlike
 from canopy.files.text import read_versioned
 
@@ -51,11 +51,12 @@ class StandModel:
     ) -> tuple[Self, dict[str, Validation]]:
         names = [name for name in measured if not name.startswith((PLAIN_SUM, "surveyed_"))]
         plots = measured[sorted(names)].replace([np.inf, -np.inf], np.nan).dropna(axis=1, how="all")
-        is_main, estimators, validations = _is_main(plots), {}, {}
+        groups = np.array([plots.columns.str.startswith(group) for group in GROUPS])
+        estimators, validations = {}, {}
         for name, column in observed.items():
             known = column.notna().to_numpy()
             estimators[name], validations[name] = Estimator.fit(
-                plots.to_numpy()[known], column.to_numpy()[known], is_main, xy[known]
+                plots.to_numpy()[known], column.to_numpy()[known], groups, xy[known]
             )
         return cls(calibrated, plots, observed, estimators), validations
 
@@ -73,7 +74,7 @@ class StandModel:
         return DataFrame(found)
 
     def is_extrapolation(self, measured: DataFrame) -> np.ndarray:
-        is_main = _is_main(self.plots)
+        is_main = self.plots.columns.str.startswith(MAIN)
         return is_unlike(self.columns(measured)[:, is_main], self.plots.to_numpy()[:, is_main])
 
     def save(self, path: Path) -> None:
@@ -113,10 +114,6 @@ class StandModel:
         except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
             raise InputError(f"{path} is damaged ({str(error)[:80]}). {_REMEDY}") from error
         return model
-
-
-def _is_main(plots: DataFrame) -> np.ndarray:
-    return np.array([name.startswith(MAIN) for name in plots.columns])
 
 
 def _listed(table: DataFrame) -> dict[str, list[float | None]]:

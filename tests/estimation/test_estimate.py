@@ -13,10 +13,11 @@ from canopy import InputError
 from canopy.cli import main
 from canopy.clouds.cloud_run import running
 from canopy.clouds.plots import read_plots
-from canopy.core.grid import Grid
+from canopy.coordinates import SurveyCrs
+from canopy.core.grid import CrsAndUnits, Grid
 from canopy.estimation import measure_land
-from canopy.estimation.field_plots import plain_sum_for, units_per_ha
-from canopy.estimation.regression import Estimator, Regression, mean_residual, spatial_folds
+from canopy.estimation.field_plots import plain_sum_for, read_targets, units_per_ha
+from canopy.estimation.regression import Estimator, Regression, spatial_folds, standard_error
 from canopy.estimation.stand_model import StandModel
 from canopy.stands import mapped_land
 from tests.conftest import ROOT
@@ -24,6 +25,7 @@ from tests.conftest import ROOT
 pytestmark = pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 
 WEST, NORTH = 500_000, 4_000_000
+GROUPS = np.arange(6)[None] < 2
 STORED_MODEL = ROOT / "tests" / "stored" / "stand_model_v1.json"
 
 
@@ -148,6 +150,29 @@ def test_a_list_of_stems_gives_the_usual_targets(run, tmp_path, capsys):
     assert first[list(expected)].to_dict() == pytest.approx(expected)
 
 
+def test_a_column_that_is_named_comes_before_the_figure_from_stems(tmp_path):
+    plots = field_plots().assign(Stems_ha=np.arange(16.0))
+    stems = pd.DataFrame({"plot": plots["plot"].repeat(np.arange(16) + 1)})
+    stems = saved(stems.assign(dbh_cm=20 + stems.index), tmp_path / "stems.csv")
+    own = read_plots(saved(plots, tmp_path / "a.csv"), None, SurveyCrs(*[CrsAndUnits()] * 2))
+    table = read_targets(own, "stems_ha,mean_dbh_cm", stems)
+    assert table["Stems_ha"].tolist() == list(range(16))
+    assert table["mean_dbh_cm"].tolist() == list(range(20, 36))
+    assert "stems_ha" not in [*table, *table.attrs["from_stems"]]
+
+
+def test_crowns_that_the_edge_of_the_data_cuts_add_no_stems(tmp_path):
+    """Cones 5 m apart, 400 a hectare. The edge cuts the outer ones just short of their tops."""
+    south, east = np.indices((48, 48)) / 2 + 3.25
+    heights = 20 - 2 * np.hypot(east % 5 - 2.5, south % 5 - 2.5)
+    chm = canopy.raster_from_array(heights, 0.5, west=WEST, north=NORTH, crs=32610)
+    found = canopy.map_trees(chm=chm, out=tmp_path, method="dalponte", workers=1)
+    assert len(found.crowns) > 30  # 16 have their tops on the map.
+    survey = measure_land.MappedSurvey.open(found.folder, found.run)
+    plot = survey.measure_plot(shapely.box(WEST, NORTH - 24, WEST + 24, NORTH), None)
+    assert np.exp(plot["stand_trees"].item()) - 10 == pytest.approx(16 * 10_000 / 22**2, rel=0.02)
+
+
 def test_returns_are_read_again_for_plots_and_cells_alike(savanna_map, tmp_path):
     survey = measure_land.MappedSurvey.open(savanna_map, canopy.TreeMap(savanna_map).run)
     (tile,) = survey.land.tiles(20)
@@ -208,6 +233,7 @@ def test_bad_input_names_its_cause_and_writes_nothing(run, tmp_path):
         ("mean_dbh_cm", None, "diameter"),
         ("QMD", None, "quadratic_diameter"),
         ("top_height_m", None, None),
+        ("volume_m3_plot", None, None),
         ("BA_ft2_acre", pytest.approx(2.471, abs=1e-3), None),
     ],
 )
@@ -221,19 +247,29 @@ def power_law(random, count):
 
 
 def test_the_logarithm_leaves_no_bias_and_zeros_give_nothing_negative():
-    random, is_main = np.random.default_rng(0), np.arange(6) < 2
+    random = np.random.default_rng(0)
     predictors, observed = power_law(random, 200)
     unseen = random.normal(size=(2000, 6))
-    predicted = Regression.fit(predictors, observed, is_main).predict(unseen)
+    predicted = Regression.fit(predictors, observed, GROUPS).predict(unseen)
     truth = 30 * np.exp(0.5 * unseen[:, 0] + 0.5**2 / 2)
     assert predicted.mean() == pytest.approx(truth.mean(), rel=0.05)  # Uncorrected, 12 % low.
-    with_zeros = Regression.fit(predictors, np.maximum(observed - 30, 0), is_main)
+    with_zeros = Regression.fit(predictors, np.maximum(observed - 30, 0), GROUPS)
     assert with_zeros.predict(3 * unseen).min() == 0
+
+
+def test_a_target_that_starts_above_zero_gets_a_floor_and_open_land_an_interval():
+    random = np.random.default_rng(0)
+    predictors, xy = random.normal(size=(40, 6)), random.uniform(0, 9000, (40, 2))
+    observed = 15 + 8 * np.exp(predictors[:, 0] + random.normal(0, 0.2, 40))
+    estimator, _ = Estimator.fit(predictors, observed, GROUPS, xy)
+    assert estimator.regression.offset == -observed.min() / 2
+    low, high = estimator.interval(3.0, predictors[:1], xy[:1], np.ones(1), 1)
+    assert 0 < low < 3 < high
 
 
 def test_intervals_hold_unseen_plots_and_do_not_shrink_as_if_cells_were_independent():
     random, xy = np.random.default_rng(1), np.random.default_rng(2).uniform(0, 9000, (60, 2))
-    estimator, _ = Estimator.fit(*power_law(random, 60), np.arange(6) < 2, xy)
+    estimator, _ = Estimator.fit(*power_law(random, 60), GROUPS, xy)
     unseen, truth = power_law(random, 100)
     estimates, cells = (
         estimator.regression.predict(unseen),
@@ -254,5 +290,5 @@ def test_neighbours_stay_together_and_count_as_one_in_the_standard_error():
     xy = np.repeat(np.arange(6) * 1000, 4)[:, None] + np.tile([0, 50, 90, 140], 6)[:, None] * [1, 0]
     assert (np.ptp(spatial_folds(xy).reshape(6, 4), axis=1) == 0).all()
     by_cluster = np.array([3.0, -1, 4, 1, -5, 9])
-    expected = by_cluster.mean(), by_cluster.std(ddof=1) / np.sqrt(6), 6
-    assert mean_residual(np.repeat(by_cluster, 4), xy) == pytest.approx(expected)
+    expected = by_cluster.std(ddof=1) / np.sqrt(6), 6
+    assert standard_error(np.repeat(by_cluster, 4), xy) == pytest.approx(expected)
