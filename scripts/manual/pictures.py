@@ -1,6 +1,7 @@
 """Draw docs/pictures from the sample data: python -m scripts.manual.pictures [NAME...]"""
 
 import contextlib
+import shutil
 import sys
 import tempfile
 from functools import cache
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
 
 import canopy
 from scripts.manual.panels import HEIGHTS, classes, maps, markers, outlines, raster, save, tops
@@ -123,6 +125,26 @@ def leckie() -> None:
     save("leckie", Path("additive/curves.png"), 700)
 
 
+def leckie_species() -> None:
+    field = DATA / "conifer_trees.gpkg"
+    known = canopy.map_trees(image=IMAGE, outlines=field, spectra=True, out="known")
+    lit = pd.read_parquet(known.folder / "spectra.parquet").merge(known.crowns, on="tree_id")
+    canopy.train_species(field, label="species", image=IMAGE, classifier="leckie", out="ml.json")
+    named = canopy.predict_species("ml.json", crowns=conifers_in_image(), image=IMAGE)
+
+    titles = ["1. Crowns of known species", "2. The means of their lit sides", "3. Mapped crowns"]
+    figure, axes = maps(SOME_CONIFERS, titles)
+    raster(axes[0], IMAGE)
+    outlines(axes[0], known.crowns, "yellow")
+    axes[1].clear()
+    axes[1].scatter(lit["lit_band_1"], lit["lit_band_3"], 8, lit["species"].map(SPECIES))
+    axes[1].set(title=titles[1], xlabel="Near infrared", ylabel="Green")
+    axes[1].set(aspect="auto", box_aspect=1)
+    named["species"] = named["species"].where(named["species"].isin(SPECIES), "not named")
+    classes(axes[2], named, "species", SPECIES | {"not named": "grey"})
+    save("leckie_species", figure)
+
+
 def editing() -> None:
     """Put the true outlines in place of the crown that holds most of them, and refresh."""
     result = canopy.map_trees(OAK_POINTS, out="edited")
@@ -169,9 +191,21 @@ def estimates() -> None:
 
 
 def change() -> None:
-    after = canopy.map_trees(DATA / "savanna_later.laz", out="after")
-    canopy.map_change(canopy.map_trees(OAK_POINTS, out="before"), after, out="change", years=5)
+    before = canopy.map_trees(OAK_POINTS, out="first flight")
+    after = canopy.map_trees(DATA / "savanna_later.laz", out="second flight")
+    canopy.map_change(before, after, out="change", years=5)
     save("change", Path("change/quicklook.png"), 1000)
+
+
+def report() -> None:
+    page = canopy.write_report(canopy.map_trees(OAK_POINTS, out="savanna"))
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        tab = browser.new_page(viewport={"width": 1200, "height": 800})
+        tab.goto(page.resolve().as_uri())
+        tab.get_by_text("Loading the map").wait_for(state="hidden")
+        tab.screenshot(path="report.png")
+    save("report", Path("report.png"))
 
 
 def default_method() -> None:
@@ -257,22 +291,13 @@ def valley() -> None:
     save("valley", figure)
 
 
-GUIDE = (
-    pipeline,
-    returns,
-    tutorial,
-    savanna,
-    conifers,
-    species,
-    editing,
-    training,
-    estimates,
-    change,
-)
-METHODS = default_method, chen, chen_rivals, dalponte_silva, wulder, pouliot_king, valley, leckie
+GUIDE = pipeline, returns, tutorial, report
+JOBS = savanna, conifers, species, editing, training, estimates, change
+FROM_HEIGHTS = default_method, chen, chen_rivals, dalponte_silva
+FROM_IMAGES = wulder, pouliot_king, valley, leckie, leckie_species
 
 if __name__ == "__main__":
-    pictures = {draw.__name__: draw for draw in GUIDE + METHODS}
+    pictures = {draw.__name__: draw for draw in GUIDE + JOBS + FROM_HEIGHTS + FROM_IMAGES}
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         for name in sys.argv[1:] or pictures:
             pictures[name]()
