@@ -153,7 +153,7 @@ class Curve:
 
 @dataclass(frozen=True, kw_only=True)
 class Method(Options, ABC):
-    """A way from a scene to crowns, with its settings as fields.
+    """A method of finding crowns in a scene, with its settings as fields.
 
     A survey calls `fitted` once and `delineate` on each tile. So that tiles agree, `delineate`
     takes no statistic of the whole scene, and looks no further from a top than `reach_m`.

@@ -69,7 +69,7 @@ class _Gridded:
 
 @dataclass(frozen=True, eq=False)
 class Raster(_Gridded):
-    """One value a cell, north row first. Surfaces are float32, with NaN for no data.
+    """One value for each cell, north row first. Surfaces are float32, with NaN for no data.
 
     Parameters
     ----------

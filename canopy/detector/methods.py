@@ -253,7 +253,7 @@ class Optical(LearnedMethod):
 
 @dataclass(frozen=True, kw_only=True)
 class Fused(Adaptive):
-    """One network sees both heights and image. Where only one has data, its own network maps."""
+    """One network reads heights and image together, or either alone where the other has no data."""
 
     name: ClassVar[str] = "fused"
     needs: ClassVar[Needs] = "both"

@@ -37,7 +37,7 @@ _TABLES = {name: f"estimated_{name}.csv" for name in ("survey", "plots", "stands
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """What `estimate` found. Its files hold the same.
+    """The results of `estimate`, which its files also hold.
 
     Parameters
     ----------

@@ -259,7 +259,7 @@ class ChenCmm(_VariableWindows):
 
 @dataclass(frozen=True, kw_only=True)
 class Chen(ChenCmm):
-    """The whole method: flood the CMM from its treetops, then split the crowns by their shape.
+    """Chen et al. (2006): a watershed of the CMM from its treetops, then a split by shape.
 
     Examples
     --------

@@ -33,7 +33,7 @@ from canopy.segment import numbered_crowns, top_surface, trim_far
 
 
 def smooth(surface: Raster, sigma_m: float) -> Raster:
-    """Gaussian smoothing that leaves no data out, and as it was.
+    """Smooth a surface with a Gaussian. Cells without data are ignored, and stay empty.
 
     Parameters
     ----------
@@ -97,7 +97,7 @@ def local_maxima(
 
 
 def h_maxima(surface: Raster, depth: float, *, mask: AnyMask | None = None) -> Raster:
-    """Label the caps of the peaks that stand clear of their saddle.
+    """Label the top of each peak that rises far enough above the saddle beside it.
 
     Parameters
     ----------
