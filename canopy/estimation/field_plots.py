@@ -144,9 +144,12 @@ def _from_stems(plots: Plots, source: Path | GeoDataFrame) -> DataFrame:
             "centimetres, name the column dbh_mm, dbh_m or dbh_in."
         )
     counts, sums, squares = (np.bincount(row, dbh_cm**power, len(plots)) for power in range(3))
-    if not counts.all():
-        warn(f"{path} lists no stem in {plots.listed(counts == 0)}, which count as treeless.")
     hectares, divisors = plots.areas_m2 / M2_PER_HA, np.where(counts > 0, counts, np.nan)
+    if bare := plots.listed(counts == 0):
+        # A forest that passed for treeless because of a misspelt name would spoil the whole model.
+        hectares[(counts == 0) & (len(strangers) > 0)] = np.nan
+        fate = "may be misspelt there, and are left out" if len(strangers) else "count as treeless"
+        warn(f"{path} lists no stem in {bare}, which {fate}.")
     found = {"basal_area_m2_ha": np.pi * squares / 200**2 / hectares, "stems_ha": counts / hectares}
     found |= {"mean_dbh_cm": sums / divisors, "quadratic_mean_dbh_cm": np.sqrt(squares / divisors)}
     for low, high in pairwise(_CLASS_EDGES_CM):

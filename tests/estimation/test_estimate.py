@@ -150,12 +150,24 @@ def test_a_list_of_stems_gives_the_usual_targets(run, tmp_path, capsys):
     assert first[list(expected)].to_dict() == pytest.approx(expected)
 
 
-def test_a_column_that_is_named_comes_before_the_figure_from_stems(tmp_path):
+def targets_with_stems(folder, named=None, change=lambda stems: stems):
     plots = field_plots().assign(Stems_ha=np.arange(16.0))
     stems = pd.DataFrame({"plot": plots["plot"].repeat(np.arange(16) + 1)})
-    stems = saved(stems.assign(dbh_cm=20 + stems.index), tmp_path / "stems.csv")
-    own = read_plots(saved(plots, tmp_path / "a.csv"), None, SurveyCrs(*[CrsAndUnits()] * 2))
-    table = read_targets(own, "stems_ha,mean_dbh_cm", stems)
+    stems = saved(change(stems.assign(dbh_cm=20 + stems.index)), folder / "stems.csv")
+    own = read_plots(saved(plots, folder / "a.csv"), None, SurveyCrs(*[CrsAndUnits()] * 2))
+    return read_targets(own, named, stems)
+
+
+def test_a_plot_without_stems_is_treeless_unless_its_name_may_be_misspelt(tmp_path):
+    bare = targets_with_stems(tmp_path, change=lambda stems: stems.drop(3))
+    assert bare.loc["p3", "stems_ha"] == 0
+    misspelt = targets_with_stems(tmp_path, change=lambda stems: stems.replace("p3", "p03"))
+    assert misspelt.loc["p3"].isna().all()
+    pd.testing.assert_frame_equal(misspelt.drop("p3"), bare.drop("p3"))
+
+
+def test_a_column_that_is_named_comes_before_the_figure_from_stems(tmp_path):
+    table = targets_with_stems(tmp_path, "stems_ha,mean_dbh_cm")
     assert table["Stems_ha"].tolist() == list(range(16))
     assert table["mean_dbh_cm"].tolist() == list(range(20, 36))
     assert "stems_ha" not in [*table, *table.attrs["from_stems"]]
