@@ -15,7 +15,9 @@ from canopy.files import limits
 from canopy.files.locations import PathLike, local_path
 
 # Latin-1 takes the five bytes that Windows-1252 lacks, which other code pages use.
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "cp1252", "latin_1"]
+# Any bytes can pass for these, but their digits and line ends all hold a zero byte.
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # tomllib's time and memory grow with the square of a dotted name's length.
 _NAME_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_NAME = re.compile(f"(?:{_NAME_PART}){{{limits.MAX_DEPTH}}}")
@@ -29,7 +31,7 @@ def detect_encoding(data: bytes, path: Path) -> str:
         data,
         chunk_size=16,
         threshold=math.inf,
-        cp_isolation=_ENCODINGS,
+        cp_isolation=_ENCODINGS + _WIDE_ENCODINGS * (0 in data),
         preemptive_behaviour=False,
     ).best()
     if match is None:
