@@ -3,7 +3,7 @@
 import colorsys
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -364,10 +364,14 @@ def draw_match_map(
     outcome: np.ndarray,
     plot_of: np.ndarray,
     plots: np.ndarray,
+    names: Mapping[int, str],
     title: str,
     read_backdrop: BackdropReader | None = None,
 ) -> None:
-    """Each shape is found, hit, missed or false. Of many plots, the worst are drawn."""
+    """Each shape is found, hit, missed or false. Of many plots, the worst are drawn.
+
+    A plot that is not in `names` is titled with its place.
+    """
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
@@ -385,6 +389,9 @@ def draw_match_map(
         around = Bounds(*shapely.total_bounds([plots[plot], *shapes[here]])).padded(2)
         backdrop = read_backdrop and read_backdrop(around, _CELLS_ACROSS // 2 // cols)
         _draw_plot(axes, shapes[here], outcome[here], plots[plot], backdrop)
+        west, south, east, north = plots[plot].bounds
+        place = f"{east - west:,.0f} by {north - south:,.0f} m from {west:.0f}, {south:.0f}"
+        axes.set_title(_end_of(names.get(plot) or place, 36), fontsize=8, parse_math=False)
     keys = [
         Line2D([], [], color=colour, ls=line, lw=2, label=f"{label} ({(outcome == name).sum():,})")
         for name, (colour, line, label) in _STYLES.items()
@@ -430,9 +437,6 @@ def _draw_plot(
             outer_rings(chosen[~is_point]), fc=fill, ec=colour, ls=line, lw=weight
         )
         axes.add_collection(outlines)
-    west, south, east, north = plot.bounds
-    size = f"{east - west:,.0f} by {north - south:,.0f} m"
-    axes.set_title(f"{size} from {west:.0f}, {south:.0f}", fontsize=8)
     axes.autoscale()
     axes.set_aspect("equal")
     axes.set_axis_off()

@@ -3,6 +3,7 @@
 The errors of a ground filter are those of Sithole and Vosselman (2004).
 """
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -280,8 +281,8 @@ def evaluate(
         scores["understorey"] = {"predictions": int(is_below.sum()), "hits": int(hits.sum())}
 
     for picture in pictures:
-        title, outcomes = f"The map against {reference_file.name}", comparison.like_for_like()
-        draw_match_map(picture, *_outcomes(outcomes), plots, title, _backdrop_reader(map_file))
+        title = f"The map against {reference_file.name}"
+        _draw(picture, comparison.like_for_like(), title, _backdrop_reader(map_file))
     if save:
         accuracy_tables.write_accuracy(map_file.parent, scores)
     return scores
@@ -308,9 +309,13 @@ def _backdrop_reader(map_file: Path) -> BackdropReader | None:
     return open_backdrops(map_file.parent, run).chm_or_image
 
 
-def _outcomes(comparison: Comparison) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _draw(path: Path, comparison: Comparison, title: str, reader: BackdropReader | None) -> None:
     reference, predicted = comparison.reference, comparison.predicted
     shapes = shapely.points(predicted.xy) if reference.kind == "stems" else predicted.shapes
     of_reference = np.where(comparison.found, "found", "missed")
     outcome = np.concatenate([of_reference, np.where(comparison.false, "false", "hit")])
-    return np.concatenate([reference.shapes, shapes]), outcome, comparison.nearest_plots()
+    shapes, plot_of = np.concatenate([reference.shapes, shapes]), comparison.nearest_plots()
+    named = set(zip(plot_of.tolist(), reference.plot_names, strict=False))
+    counts = Counter(plot for plot, _ in named)
+    names = {plot: name for plot, name in named if counts[plot] == 1}
+    draw_match_map(path, shapes, outcome, plot_of, comparison.plots, names, title, reader)

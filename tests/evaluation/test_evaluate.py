@@ -149,6 +149,11 @@ def test_the_map_shows_each_outcome_and_is_not_overwritten(truth, tmp_path):
         canopy.evaluate(truth, truth, map_path=picture)
 
 
+def test_the_map_names_the_references_plot(truth, tmp_path):
+    canopy.evaluate(truth, truth.assign(plot="Creek $2"), map_path=tmp_path / "errors.svg")
+    assert "Creek $2" in (tmp_path / "errors.svg").read_text("utf-8")
+
+
 def test_saved_scores_are_read_back(savanna_map, sample_data, tmp_path):
     folder = shutil.copytree(savanna_map, tmp_path / "out")
     scores = canopy.evaluate(folder, sample_data / "savanna_trees.csv", save=True)
