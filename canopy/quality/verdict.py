@@ -46,10 +46,11 @@ _REASONS = {
     "input": "an input looks wrong, as a warning says",
 }
 _TRAIN = "Check a few areas by hand, and teach the network this forest with `canopy train`."
+_EVALUATE = "Check a few areas by hand, or score the map with `canopy evaluate`."
 _REMEDIES = {
     "spacing": "Denser lidar, or a sharp image given with --image, would show more of the trees.",
     "saturated": "Use an image with no cloud or over-exposure, or add lidar.",
-    "unscored": "Check a few areas by hand, or score the map with `canopy evaluate`.",
+    "unscored": _EVALUATE,
     "input": "Follow the warning's advice, and map again.",
 }
 _UNSCORED, _UNSURE_SCORE = 0.5, 0.3
@@ -68,15 +69,13 @@ class Quality(NamedTuple):
 
 def judge(squares: Squares, metres_per_unit: float, has_faulty_input: bool) -> Quality:
     """A square is judged with its eight neighbours, since it holds too few trees itself."""
-    canopy_m2 = Signs(*squares.sums.T).canopy_m2
-    places, around = (
-        squares.places[canopy_m2 > 0],
-        Signs(*_with_neighbours(squares)[canopy_m2 > 0].T),
-    )
+    has_canopy = Signs(*squares.sums.T).canopy_m2 > 0
+    places, own = squares.places[has_canopy], Signs(*squares.sums[has_canopy].T)
+    around = Signs(*_with_neighbours(squares)[has_canopy].T)
     local_f1 = expected_f1(around)
     local_levels = np.maximum(levels(around, local_f1), DOUBTFUL * has_faulty_input)
-    doubtful_m2 = canopy_m2[canopy_m2 > 0][local_levels == DOUBTFUL].sum()
-    doubtful_share = float(doubtful_m2 / canopy_m2.sum()) if len(places) else 0.0
+    doubtful_m2 = own.canopy_m2[local_levels == DOUBTFUL].sum()
+    doubtful_share = float(doubtful_m2 / own.canopy_m2.sum()) if len(places) else 0.0
 
     whole = Signs(*squares.sums.sum(axis=0, keepdims=True).T)
     level, reasons, remedy = _explained(whole)
@@ -85,7 +84,8 @@ def judge(squares: Squares, metres_per_unit: float, has_faulty_input: bool) -> Q
     elif level != DOUBTFUL and doubtful_share > _MOST_DOUBTFUL_SHARE:
         level, remedy = FAIR, remedy or _TRAIN
         reasons.append(f"{doubtful_share:.0%} of the canopy is doubtful, as quality.tif shows")
-    worst = np.lexsort((local_f1, -local_levels, canopy_m2[canopy_m2 > 0] < SQUARE_M**2 / 10))
+    shows_little = (own.canopy_m2 < SQUARE_M**2 / 10) | (own.land_m2 < SQUARE_M**2 / 2)
+    worst = np.lexsort((local_f1, -local_levels, shows_little))
     record = {
         "verdict": VERDICTS[level],
         "reasons": reasons,
@@ -164,7 +164,8 @@ def _explained(whole: Signs) -> tuple[int, list[str], str | None]:
     values["spacing_m"] = _FINEST_SPACING_M * np.exp(values["spacing"])
     values["diameter_m"] = np.exp(values["diameter"])
     reasons = [_REASONS[name].format(**values) for name in causes]
-    return level, reasons, _REMEDIES.get(causes[0], _TRAIN)
+    is_trainable = whole.scored_trees[0] > 0
+    return level, reasons, _REMEDIES.get(causes[0], _TRAIN if is_trainable else _EVALUATE)
 
 
 def _causes(whole: Signs, values: dict[str, float]) -> list[str]:

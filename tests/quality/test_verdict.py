@@ -49,6 +49,7 @@ def judged(*row, has_faulty_input=False):
         (SOUND._replace(log_diameters_m=12 * np.log(2.5)), "fair", "crowns are small"),
         (SOUND._replace(uncovered_canopy_m2=241), "doubtful", "80% of the canopy lies in no crown"),
         (SOUND._replace(scored_trees=0, scores=0), "fair", "no scores"),
+        (SOUND._replace(scored_trees=0, scores=0, log_diameters_m=8), "doubtful", "or score the"),
         (IMAGED._replace(scores=12 * 0.4), "doubtful", "mean score is 0.40"),
         (IMAGED._replace(saturated_m2=320), "fair", "80% of the image is pure white"),
         (IMAGED._replace(score_offsets=12 * 1.2), "fair", "unlike those"),
@@ -72,6 +73,12 @@ def test_a_bad_part_is_shown_and_named():
     assert quality.levels[[0, 6, 9, 12]].tolist() == [0, 0, 2, 2]
     assert quality.record["verdict"] == "fair"
     assert quality.record["areas_to_check"][:2] == [[240, 40, 260, 60], [180, 40, 200, 60]]
+
+
+def test_a_strip_on_the_edge_is_the_last_area_to_check():
+    strip = Signs(*np.multiply(SOUND._replace(scores=0), 0.2))
+    areas = judged(*[SOUND] * 3, strip).record["areas_to_check"]
+    assert areas[0] == [40, 40, 60, 60]
 
 
 def test_signs_are_summed_by_square_whatever_the_tiles():
