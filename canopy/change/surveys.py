@@ -23,7 +23,7 @@ from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster, spread
 from canopy.io.raster.mosaic import ChmMosaic
 from canopy.kernels.smoothing import gaussian
-from canopy.results.folder import raster_file, read_run
+from canopy.results.folder import describe_quality, raster_file, read_run
 from canopy.results.reader import Layer, result_layer
 from canopy.survey.tiling import Footprint
 
@@ -70,6 +70,8 @@ class Survey:
         else:
             record, path = read_run(folder), raster_file(folder, "chm")
             layer, facts = result_layer(folder, "crowns"), _facts(folder, record)
+        if (quality := record.get("quality")) and quality["verdict"] == "doubtful":
+            warn(f"The changes rest on the trees in {folder}. {describe_quality(quality)}")
         if not path.is_file():
             raise InputError(f"{path} is missing. Copy the results again, or make them again.")
         with collecting_warnings():  # its own run has given them

@@ -16,7 +16,8 @@ from canopy.io.raster.file import inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic
 from canopy.report import map_views
 from canopy.report.packing import as_text, pack_chm, pack_features, page_settings
-from canopy.report.rendering import render, shortened
+from canopy.report.rendering import render
+from canopy.report.stand_tables import stand_names
 from canopy.results.reader import Layer, open_layers
 from canopy.results.tree_map import Backdrops
 
@@ -91,18 +92,15 @@ def _drawn_trees(trees: Layer) -> pa.Table:
 
 
 def _stands_table(stands: Layer) -> Table:
-    """Each polygon goes by its first column, which is the user's own if there are any."""
-    name = stands.columns[0]
-    first = next(stands.batches([name, *_STAND_COLUMNS], geometry=False))[:_MOST_STANDS]
+    first = next(stands.batches(geometry=False))[:_MOST_STANDS]
+    names = stand_names(first.to_pandas(), "compared_ha")
     rows = [
-        [shortened(row[name], 80)]
+        [name]
         + [
             "-" if row[key] is None else format(row[key], spec)
             for key, (_, spec) in _STAND_COLUMNS.items()
         ]
-        for row in first.to_pylist()
+        for name, row in zip(names, first.to_pylist(), strict=True)
     ]
     title = f"The first {len(rows)} of {stands.rows:,}" if stands.rows > len(rows) else ""
-    return Table(
-        title, [shortened(name, 80), *(label for label, _ in _STAND_COLUMNS.values())], rows
-    )
+    return Table(title, ["Stand", *(label for label, _ in _STAND_COLUMNS.values())], rows)

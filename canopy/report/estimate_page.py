@@ -6,7 +6,8 @@ from typing import Any
 from canopy.core.errors import InputError
 from canopy.evaluation.accuracy_tables import Table
 from canopy.files.text import read_versioned
-from canopy.report.rendering import picture, render, shortened
+from canopy.report.rendering import picture, render
+from canopy.report.stand_tables import stand_names
 from canopy.results.reader import Layer, open_layers
 
 FORMAT_VERSION = 1
@@ -44,6 +45,7 @@ def estimate_page(folder: Path) -> bytes:
         headline=[(_figure(row["mean"]), name) for name, row in record["survey"].items()][:4],
         tables=estimate_tables(record),
         stands=stands,
+        sentences=[_accuracy_sentence(*each) for each in (record["accuracy"] or {}).items()],
         validation=picture(folder / VALIDATION) if record["accuracy"] else None,
         maps=picture(folder / MAPS),
     )
@@ -60,6 +62,13 @@ def _survey_table(survey: Rows) -> Table:
         for name, row in survey.items()
     ]
     return Table(title, header, rows)
+
+
+def _accuracy_sentence(target: str, row: dict[str, Any]) -> str:
+    return (
+        f"On a field plot that the model had not seen, {target} is typically "
+        f"{_figure(row['rmse'])} out, against {_figure(row['plain_mean_rmse'])} with no map at all."
+    )
 
 
 def _accuracy_table(accuracy: Rows) -> Table:
@@ -80,8 +89,7 @@ def _accuracy_table(accuracy: Rows) -> Table:
 
 
 def _stands_table(layer: Layer, targets: list[str]) -> Table:
-    first = next(layer.batches(geometry=False))[:_MOST_STANDS].to_pylist()
-    own = layer.columns[: layer.columns.index("area_ha") if "area_ha" in layer.columns else 0][:1]
+    first = next(layer.batches(geometry=False))[:_MOST_STANDS]
     title = f"{layer.rows:,} polygon{'s' * (layer.rows != 1)}, with 95 % intervals"
     if layer.rows > len(first):
         title = f"The first {len(first)} of {title}"
@@ -92,14 +100,12 @@ def _stands_table(layer: Layer, targets: list[str]) -> Table:
         return f"{_figure(row[name])} ({_span(row.get(f'{name}_low'), row.get(f'{name}_high'))})"
 
     rows = [
-        [shortened(row[own[0]]) if own else str(number), _figure(row.get("surveyed_ha"))]
+        [stand, _figure(row.get("surveyed_ha"))]
         + [estimated(row, name) for name in targets]
         + [_figure(row.get("extrapolated_pct"))]
-        for number, row in enumerate(first, 1)
+        for stand, row in zip(stand_names(first.to_pandas()), first.to_pylist(), strict=True)
     ]
-    return Table(
-        title, [*(own or ["Polygon"]), "Surveyed (ha)", *targets, "Extrapolated (%)"], rows
-    )
+    return Table(title, ["Stand", "Surveyed (ha)", *targets, "Extrapolated (%)"], rows)
 
 
 def _span(low: float | None, high: float | None) -> str:

@@ -119,7 +119,7 @@ class MapViews:
         for tolerance in (0, pixel):
             outlines = pa.array(shapely.to_wkb(shapely.simplify(shapes, tolerance)), pa.binary())
             packed = pack_features(pa.table(columns | {"geometry": outlines}), extent)
-            packed["columns"] += [["name", tables.names()], ["figures", [t.rows for t in each]]]
+            packed["columns"] += [["name", tables.names], ["figures", [t.rows for t in each]]]
             if len(text := as_text({"stands": packed})) <= _MOST_STAND_BYTES:
                 self._add(text)
                 return

@@ -15,7 +15,7 @@ from canopy.core.trees import TreeTable
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import file_stem
 from canopy.io.vector.layers import add_styles, write_trees
-from canopy.report.stand_tables import label_of
+from canopy.report.stand_tables import label_of, own_columns
 from canopy.report.tree_page import Subject
 from canopy.results.reader import open_layers
 from canopy.results.stand_columns import name_column
@@ -71,11 +71,10 @@ def parts_of(subject: Subject, by: str) -> list[Part]:
 
 def _stand_column(stands: pa.Table, by: str) -> str | None:
     """`stand_name` is what the stems and crowns of `stands.gpkg` call the column of names."""
-    columns = stands.column_names
-    if (column := find_column(columns[:-1], [by])) or by != "stand_name":
+    table = stands.drop_columns("geometry").to_pandas()
+    if (column := find_column(table.columns, [by])) or by != "stand_name":
         return column
-    own = columns[1 : columns.index("area_ha")] if "area_ha" in columns else []
-    return name_column(stands.select(own).to_pandas())
+    return name_column(table[own_columns(table)])
 
 
 def _rows(table: pa.Table, labels: np.ndarray, name: str) -> pa.Table:

@@ -1,6 +1,7 @@
 """Stands as a reader wants them: by name, with plain headings and each range beside its value."""
 
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any
 
 from pandas import DataFrame, isna
@@ -20,35 +21,26 @@ _FULLY_SURVEYED = 0.95
 
 
 class StandTables:
-    """Of the rows of the layer `stands`, in which the user's own columns precede `area_ha`."""
+    """Of the rows of the layer `stands`."""
 
     def __init__(self, stands: DataFrame) -> None:
         self.stands = stands = stands.drop(columns="geometry", errors="ignore")
-        names = [name for name in stands if name not in ("stand_id", "interval_note")]
-        first = names.index("area_ha") if "area_ha" in names else len(names)
-        ends = {name + end for name in names for end in ("_low", "_high")}
-        self._own = names[:first]
+        self._own, self.names = own_columns(stands), stand_names(stands)
+        ends = [name + end for name in stands for end in ("_low", "_high")]
+        others = {"stand_id", "interval_note", *self._own, *ends}
         self._columns = [
-            stand_column(name)
-            for name in names[first:]
-            if name not in ends and stands[name].notna().any()
+            stand_column(name) for name in stands if name not in others and stands[name].count()
         ]
-        self._name_column = name_column(stands[self._own])
 
     @property
     def note(self) -> str:
-        """What the ranges are, if there are any."""
-        notes = self.stands.get("interval_note", [])
-        if not any(name.endswith("_low") for name in self.stands.columns.drop(self._own)):
-            return ""
-        return " ".join(["Ranges in brackets are 95 % intervals.", *map(str, notes[:1])])
+        """What the ranges in the main table are, if it has any."""
+        notes = self.stands.get("interval_note", [])[:1]
+        return "".join(f"Ranges in brackets are 95 % intervals. {note}" for note in notes)
 
     @property
     def explained(self) -> list[Column]:
         return [column for column in self._columns if column.meaning]
-
-    def names(self, most: int | None = None) -> list[str]:
-        return [self._name(row) for row in self._rows(most)]
 
     def main(self, title: str, most: int) -> Table:
         """The few figures that fit across a page."""
@@ -58,8 +50,7 @@ class StandTables:
             if shares.min() >= _FULLY_SURVEYED:
                 columns = [column for column in columns if column.name != "surveyed_ha"]
         rows = [
-            [self._name(row), *(_figure(row, column) for column in columns)]
-            for row in self._rows(most)
+            [name, *(_figure(row, column) for column in columns)] for name, row in self._rows(most)
         ]
         return Table(title, ["Stand", *(column.title for column in columns)], rows)
 
@@ -67,20 +58,30 @@ class StandTables:
         """All that is known of each stand."""
         return [
             Table(
-                self._name(row),
+                name,
                 [],
-                [[shortened(name, _LONGEST_CELL), label_of(row[name])] for name in self._own]
+                [[shortened(own, _LONGEST_CELL), label_of(row[own])] for own in self._own]
                 + [[column.title, _figure(row, column)] for column in self._columns],
             )
-            for row in self._rows(most)
+            for name, row in self._rows(most)
         ]
 
-    def _rows(self, most: int | None) -> Iterable[dict[str, Any]]:
-        return self.stands[:most].to_dict("records")
+    def _rows(self, most: int | None) -> Iterable[tuple[str, dict[str, Any]]]:
+        return zip(self.names, self.stands[:most].to_dict("records"), strict=False)
 
-    def _name(self, row: dict[str, Any]) -> str:
-        own = self._name_column and label_of(row[self._name_column])
-        return own or label_of(row.get("stand_id"))
+
+def own_columns(stands: DataFrame, first_figure: str = "area_ha") -> list[str]:
+    """The user's own columns come before Canopy's figures."""
+    names = takewhile(first_figure.__ne__, stands.columns)
+    return [name for name in names if name not in ("stand_id", "geometry")]
+
+
+def stand_names(stands: DataFrame, first_figure: str = "area_ha") -> list[str]:
+    """The user's names, or else Canopy's numbers."""
+    column = name_column(stands[own_columns(stands, first_figure)])
+    numbers = stands.get("stand_id", range(1, len(stands) + 1))
+    names = stands[column] if column else numbers
+    return [label_of(name) or label_of(number) for name, number in zip(names, numbers, strict=True)]
 
 
 def label_of(value: Any) -> str:

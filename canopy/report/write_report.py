@@ -5,7 +5,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from canopy.change.folder import RECORD as CHANGE_RECORD
-from canopy.core.errors import InputError, deferred_warnings
+from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike, file_stem
 from canopy.mapping.input_guard import check_overwrite
@@ -90,6 +90,12 @@ def write_report(
             address = quote((home / part.stem).relative_to(path.parent).as_posix())
             links.append(Link(part.name, own.layers["crowns"].rows, address))
         page = tree_page(subject, messages, links)
+    found = {file for suffix in _SUFFIXES for file in home.glob(f"*{suffix}")}
+    if files and (others := found - {path, *files}):
+        warn(
+            f"{home} also holds {min(others).name}, which is no part of this report. Check for "
+            "earlier pages before you send the folder."
+        )
     return _write(path, page)
 
 

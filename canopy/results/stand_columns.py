@@ -8,6 +8,7 @@ from canopy.tables import find_column
 
 _NAME_COLUMNS = ("stand_name", "name", "stand", "plot", "paddock", "compartment")
 _NUMBER_COLUMNS = ("stand_id_input", "stand_id", "id")
+_NUMBER_ENDINGS = ("_id", "_no", "_nr", "_number")
 
 _STANDS = (
     Column("area_ha", float, "ha", "Area", "The whole stand"),
@@ -56,7 +57,10 @@ def stand_column(name: str) -> Column:
 
 
 def name_column(own: DataFrame) -> str | None:
-    """Of the user's columns, one headed as names are, or else the first of text with no repeats."""
+    """Of the user's columns, one headed as names are, or of unique text, or headed as numbers."""
     texts = (name for name in own if infer_dtype(own[name]) == "string" and own[name].is_unique)
     column = find_column(own.columns, _NAME_COLUMNS) or next(texts, None)
-    return column or find_column(own.columns, _NUMBER_COLUMNS)
+    numbers = (
+        name for name in own if str(name).lower().endswith(_NUMBER_ENDINGS) and own[name].is_unique
+    )
+    return column or find_column(own.columns, _NUMBER_COLUMNS) or next(numbers, None)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import sqlite3
 import zipfile
@@ -39,7 +40,7 @@ FATES = dict.fromkeys(range(forests.SIDE**2), "standing") | {
     forests.UNSEEN: "unknown",
 }
 HALVES = geopandas.GeoDataFrame(
-    {"name": ["=west", "007"]},
+    {"fid_old": [8, 9], "name": ["=west", "007"]},
     geometry=[shapely.box(WEST + x, NORTH - 70, WEST + x + 30 + x / 3, NORTH) for x in (0, 30)],
     crs=32611,
 )
@@ -271,11 +272,12 @@ def test_the_heights_show_a_wrong_order_a_leaf_off_flight_and_one_survey_twice(d
     leafless = mapped(tmp_path / "winter", np.where(holes, np.float32(0.3), heights(False)))
     for pair, cause in [
         (dates[::-1], "wrong order"),
-        ((dates[0], leafless), "thinner in .*winter.* leaf-off"),
+        ((dates[0], leafless), "winter. The map is doubtful: .*thinner in .*winter.* leaf-off"),
         ((dates[0], shutil.copytree(dates[0], tmp_path / "copy")), "the same heights"),
     ]:
-        with pytest.warns(canopy.CanopyWarning, match=cause):
-            canopy.map_change(*pair, out=tmp_path / "out", years=1, overwrite=True)
+        with pytest.warns(canopy.CanopyWarning):
+            found = canopy.map_change(*pair, out=tmp_path / "out", years=1, overwrite=True)
+        assert re.search(cause, " ".join(found.record["warnings"]))
 
 
 def test_a_cloud_is_dated_by_its_gps_times_its_name_and_its_header(tmp_path):

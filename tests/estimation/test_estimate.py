@@ -112,6 +112,8 @@ def test_the_report_holds_the_figures_and_the_warnings(fitted):
     page = canopy.write_report(fitted.folder).read_text("utf-8")
     assert "1 lie outside the map (off) and 1 lie only partly on the map (half)" in page
     assert "&lt;b&gt;plot&lt;/b&gt;" in page
+    errors = fitted.plots["volume_predicted"] - fitted.plots["volume"]
+    assert f"volume is typically {np.sqrt((errors**2).mean()):.3g} out" in page
     assert page.count("data:image/png") == 2
 
 

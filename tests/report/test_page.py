@@ -22,7 +22,7 @@ from canopy.io.vector.layers import write_layer
 from canopy.report import map_views
 from canopy.report.census import Distribution
 from canopy.report.map_views import spread_squares
-from canopy.report.stand_tables import StandTables
+from canopy.report.stand_tables import StandTables, stand_names
 from tests.io.raster_files import NORTH, WEST
 from tests.report.folders import write_plantation, write_stand
 
@@ -177,6 +177,15 @@ def test_by_gives_each_owner_the_trees_of_their_paddocks(farm, tmp_path, capsys)
     assert "Ames.html already exists" in capsys.readouterr().err
 
 
+def test_by_tells_of_a_page_that_is_left_from_before(tmp_path):
+    folder = write_plantation(tmp_path / "out", 2)
+    write_stand(folder, paddock="Home")
+    canopy.write_report(folder, by="paddock")
+    (folder / "report_by_paddock" / "Sold.html").touch()
+    with pytest.warns(canopy.CanopyWarning, match=r"also holds Sold\.html"):
+        canopy.write_report(folder, by="paddock", overwrite=True)
+
+
 def test_by_takes_a_column_of_the_crowns_and_any_name(tmp_path):
     names = ["../Oak", "ELM", "elm", "con", None]
     folder = write_plantation(tmp_path / "out", 3, species=names)
@@ -219,13 +228,22 @@ def test_the_terminal_shows_the_users_names_and_basal_area(farm, tmp_path, capsy
 def test_species_shares_have_plain_labels_and_the_users_columns_keep_theirs():
     row = {"stand_id": 4, "pct_slope": 12, "area_ha": 1.0, "basal_area_pct_Red_oak": 40.2}
     row |= {"basal_area_pct_Red_oak_low": 31.0, "basal_area_pct_Red_oak_high": 52.0}
-    (table,) = StandTables(DataFrame([row])).each()
-    assert table.title == "4"
+    tables = StandTables(DataFrame([row]))
+    (table,) = tables.each()
+    assert (table.title, tables.note) == ("4", "")  # The main table has no range to explain.
     assert table.rows == [
         ["pct_slope", "12"],
         ["Area (ha)", "1.00"],
         ["Red oak (% of basal area)", "40 (31 to 52)"],
     ]
+
+
+def test_stands_go_by_the_users_names_or_else_numbers():
+    own = {"slope": [25, 35], "CPT_NO": [17, 4], "paddock": ["Home", None], "area_ha": [1, 2]}
+    stands = DataFrame(own)
+    assert stand_names(stands) == ["Home", "2"]
+    assert stand_names(stands.drop(columns="paddock")) == ["17", "4"]
+    assert stand_names(stands[["slope", "area_ha"]]) == ["1", "2"]
 
 
 def test_windows_spread_out_and_slivers_come_last():

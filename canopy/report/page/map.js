@@ -1,6 +1,6 @@
 // The map of trees, with its stands, plots and windows.
 
-const COLOURS = { crowns: "#ffd60a", treetops: "#e63946", valley_crowns: "#00c8ff", stands: "#f77f00" };
+const COLOURS = { crowns: "#ffd60a", treetops: "#e63946", valley_crowns: "#00c8ff", stands: "#d9b3ff" };
 const KINDS = { crowns: "Tree", valley_crowns: "Valley crown", treetops: "Tree", stands: "Stand" };
 // Under these sizes of a usual crown, outlines and then dots would only hide the backdrop.
 const LEAST_OUTLINED_PIXELS = 5;
@@ -161,13 +161,14 @@ class TreeMap extends MapPanel {
   // The names of the larger stands come first, and none covers another.
   drawStands(painter) {
     const stands = painter.inSight(this.layers.stands), taken = [];
-    painter.outline(stands, COLOURS.stands, 2.5);
+    painter.outline(stands, INK, 4);
+    painter.outline(stands, COLOURS.stands, 2);
     for (const stand of stands.sort((a, b) => b.box[2] - a.box[2])) {
       if (stand.box[2] * painter.scale < 20) break;
       const name = stand.get("name").slice(0, LONGEST_TAG), box = painter.tagBox(name, painter.at(stand.top));
       if (taken.some((other) => overlaps(other, box))) continue;
       taken.push(box);
-      painter.tag(name, box, "#ffe3c2", INK);
+      painter.tag(name, box, "#f0e2ff", INK);
     }
   }
 
