@@ -16,7 +16,14 @@ from canopy.files.paths import PathLike
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_chms, open_images
 from canopy.io.raster.resample import highest
-from canopy.results.folder import LAYERS, QUALITY_FILE, raster_file, read_run
+from canopy.results.folder import (
+    LAYERS,
+    QUALITY_FILE,
+    geopackage_stamp,
+    raster_file,
+    read_run,
+    trees_file,
+)
 from canopy.results.plots import Plots
 
 if TYPE_CHECKING:
@@ -142,7 +149,9 @@ class TreeMap:
         self.run: dict[str, Any] = read_run(Path(folder))
 
     def __len__(self) -> int:
-        return int(self.run["tree_count"])
+        path, written = trees_file(self.folder), self.run.get("geopackage_stamp", [])
+        may_be_edited = path.is_file() and geopackage_stamp(path) != written
+        return self._layer("crowns", None).rows if may_be_edited else int(self.run["tree_count"])
 
     def __repr__(self) -> str:
         return f"TreeMap({str(self.folder)!r}, {len(self)} trees)"

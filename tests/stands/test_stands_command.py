@@ -229,7 +229,7 @@ def test_an_image_gives_stands_without_heights(sample_data, tmp_path, resolution
     assert stands["closure_pct"][0] == pytest.approx(trees.crowns.area.sum() / 104.04, abs=1.5)
     (left := trees.crowns[::2]).to_file(trees.folder / "trees.gpkg", layer="crowns")
     stands = map_stands(trees, min_area_ha=2, overwrite=True)
-    assert stands["trees"].tolist() == [len(left)]
+    assert stands["trees"].tolist() == [len(left)] == [len(trees)]
     assert stands["closure_pct"][0] == pytest.approx(left.area.sum() / 104.04, abs=1.5)
     (tmp_path / "conifer_cir.tif").unlink()
     with pytest.raises(InputError, match="which land"):
