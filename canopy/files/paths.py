@@ -60,6 +60,11 @@ def split_layer(path: Path, layer: str | None = None) -> tuple[Path, str | None]
     return path, layer
 
 
+def is_still_there(name: str) -> bool:
+    """Of an input that a run recorded. An address is not asked."""
+    return "://" in name or (archive_of(Path(name)) or split_layer(Path(name))[0]).exists()
+
+
 def _expand(
     path: Path, suffixes: Collection[str], kind: str, descend: bool, faults: dict[Path, str] | None
 ) -> list[Path]:

@@ -3,14 +3,14 @@
 import shutil
 from dataclasses import fields
 from functools import partial
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
 import rasterio
 
 from canopy.core.errors import FileInUseError, InputError, deferred_warnings, warn
-from canopy.files.locations import archive_of
-from canopy.files.paths import PathLike, split_layer
+from canopy.files.paths import PathLike, is_still_there
 from canopy.mapping.inputs import Job
 from canopy.mapping.map_trees import run_into
 from canopy.mapping.output_folder import FOLDER
@@ -124,7 +124,7 @@ def _asked_again(out: Path, run: dict[str, Any], source: Path) -> tuple[dict[str
         for kind in (*_HEIGHTS, "image", *_MASKS)
         if (names := run["inputs"].get(kind))
     }
-    gone = {kind: next((n for n in inputs[kind] if not _exists(n)), None) for kind in inputs}
+    gone = {kind: next(filterfalse(is_still_there, inputs[kind]), None) for kind in inputs}
     lost = [kind for kind in inputs if gone[kind]]
     columns = _columns_of(source)
     flags = _flags_of(out, run, columns)
@@ -138,6 +138,7 @@ def _asked_again(out: Path, run: dict[str, Any], source: Path) -> tuple[dict[str
     if uses_own_chm := any(kind in lost for kind in _HEIGHTS):
         stale += ["ground_elevation"] * (inputs.keys() & set(_HEIGHTS) != {"chm"})
         stale += METRIC_COLUMNS[2:] if "points" in inputs and flags.get("metrics") else ()
+        stale += ["source_file"] * ("source_file" in columns)
         lost += [kind for kind in _HEIGHTS if kind not in lost]
         if "input_crs" in run["chosen"] and settings.pop("crs", "auto") != "auto":
             lost.append("image")  # --crs would hold for chm.tif too.
@@ -170,10 +171,6 @@ def _asked_again(out: Path, run: dict[str, Any], source: Path) -> tuple[dict[str
 def _in_folder(name: str, out: Path) -> str:
     """Inputs that were given as objects have moved with the folder."""
     return str(out / FOLDER / Path(name).name) if Path(name).parent.name == FOLDER else name
-
-
-def _exists(name: str) -> bool:
-    return "://" in name or (archive_of(Path(name)) or split_layer(Path(name))[0]).exists()
 
 
 def _columns_of(source: Path) -> tuple[str, ...]:

@@ -13,8 +13,7 @@ from canopy.coordinates import SurveyCrs, frame_of
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
-from canopy.files.locations import is_file
-from canopy.files.paths import split_layer
+from canopy.files.paths import is_still_there
 from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_images
@@ -189,12 +188,8 @@ def _result(path: Path) -> RasterFile:
     return inspect_raster(path)
 
 
-def _exists(name: str) -> bool:
-    return "://" in name or is_file(Path(name)) or split_layer(Path(name))[0].exists()
-
-
 def _still_there(names: list[str], folder: Path, is_vital: bool) -> list[str]:
-    missing = next((name for name in names if not _exists(name)), None)
+    missing = next((name for name in names if not is_still_there(name)), None)
     if missing is None:
         return names
     remedy = "Put it back, or correct its path in run.json."
