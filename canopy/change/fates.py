@@ -24,7 +24,7 @@ _LEAST_ROUGHNESS = 0.2
 _MOST_NOISE = 1.0
 _LEAST_TREES = 10
 _SURE_OF_LOSS, _SURE_OF_DAMAGE, _SURE_OF_HOLLOW = 3.0, 4.0, 6.0  # standard errors
-_CANOPY_LAYER_M = 8.0
+_CANOPY_LAYER_M, _BROKEN_TOP_M = 8.0, 4.0
 _LEAST_DAMAGE_M2 = 2.0
 
 _LEAST_RISE_M = 1.0
@@ -131,7 +131,11 @@ def judge(trees: DataFrame, noise: float) -> np.ndarray:
     # A broken top is lower than that throughout.
     is_hollow = (trees["core_over_rim_m"] < 0) & (trees["core_kept"] > 0.75)
     is_lost |= is_hollow & (trees["lowered"] > 0.4) & (sureness > _SURE_OF_HOLLOW)
-    is_damaged = has_dropped & (trees["gone_m2"] >= _LEAST_DAMAGE_M2) & (sureness > _SURE_OF_DAMAGE)
+    # Where many trees have changed, the noise reads high. But noise seldom lowers every cell.
+    has_broken = (gone > 0.5) & (trees["highest_kept"] < 0.8)
+    has_broken &= (1 - trees["highest_kept"]) * trees["level_m"] > _BROKEN_TOP_M
+    is_damaged = (has_dropped & (sureness > _SURE_OF_DAMAGE)) | has_broken
+    is_damaged &= trees["gone_m2"] >= _LEAST_DAMAGE_M2
     return np.select([kept.isna(), is_lost, is_damaged], ["unknown", "lost", "damaged"], "standing")
 
 

@@ -24,6 +24,8 @@ _USUAL_NOISE = 0.8
 _LEAST_TREES, _MOST_FITTED_TREES = 20, 1000
 # So that a tree which plainly differs from the rest keeps its own growth.
 _MOST_SHRINKAGE_ERRORS = 3
+# A crown that sinks this much further than its top has lost branches, and not height.
+_THINNING_M = 1.5
 
 
 def measure_growth(cells: DataFrame, cell_m: float) -> DataFrame:
@@ -110,7 +112,10 @@ class GrowthModel:
         shrinkage_m = ((1 - trust) * departure_m).clip(-limit_m, limit_m)
         trend_m = np.polyval(self.top_line, heights_m) + self.correction_m
         own_error_m = np.where(shrinkage_m.abs() < limit_m, np.sqrt(trust), 1) * error_m
-        return trend_m + departure_m - shrinkage_m, np.hypot(own_error_m, self.shared_error_m)
+        growth_m = trend_m + departure_m - shrinkage_m
+        by_top_m = np.minimum(trees["top_rise_m"] + self.correction_m, trend_m)
+        growth_m = growth_m.mask(growth_m < by_top_m - _THINNING_M, by_top_m)
+        return growth_m, np.hypot(own_error_m, self.shared_error_m)
 
 
 def _line(x: Series, y: Series) -> tuple[float, float]:

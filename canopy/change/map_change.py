@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 _SHARES = {"sample": 0.1, "measure": 0.6, "write": 0.3}
 _TILE_M, _QUICKLOOK_M = 512.0, 600.0
 _GAP_SHARE_OF_CANOPY = 0.2
+_SPARSE_PER_M2 = 3.0
 
 
 def map_change(
@@ -300,6 +301,8 @@ def _notes(changes: Changes, source: str | None) -> Iterator[str]:
         )
     else:
         yield "The pulse density of a survey is unknown, so growth is not corrected for it."
+    if 0 < (after.facts["pulses_per_m2"] or 0) < _SPARSE_PER_M2:
+        yield "The later survey is so sparse that it may miss a small crown, which then looks lost."
     yield f"The error that all trees' growth shares is about {growth.shared_error_m:.2f} m."
     if changes.years is None:
         yield "The files do not tell the time between the surveys. Give --years for yearly rates."

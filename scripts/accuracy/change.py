@@ -20,7 +20,6 @@ from scipy.spatial import KDTree
 import canopy
 from scripts.accuracy.common import data_folder, print_table
 
-# The last two, and the last real pair, played no part in choosing the thresholds.
 FORESTS = {
     "bcts": ["surveys/bcts/bcts_1.laz"],
     "MixedConifer": ["surveys/MixedConifer.laz"],

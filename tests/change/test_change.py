@@ -177,12 +177,12 @@ def test_a_small_area_is_told_what_its_figures_lack(dates, tmp_path):
     assert not any("corrected" in note for note in notes)
 
 
-def fate_of(crown, before, after):
+def fate_of(crown, before, after, noise=0.2):
     grid = canopy.raster_from_array(before, 0.5, west=WEST, north=NORTH).grid
     top = np.unravel_index([np.argmax(before * crown)], crown.shape)
     crowns = Crowns(Raster(crown.astype(np.int32), grid), Treetops(*top))
     cells = fates.crown_cells(crowns, before.astype(np.float32), after.astype(np.float32))
-    return fates.judge(fates.measure_loss(cells, 0.5), noise=0.2).item()
+    return fates.judge(fates.measure_loss(cells, 0.5), noise).item()
 
 
 def test_a_place_that_is_filled_from_the_neighbours_is_lost_and_a_broken_top_is_not():
@@ -190,6 +190,7 @@ def test_a_place_that_is_filled_from_the_neighbours_is_lost_and_a_broken_top_is_
     before = np.where(away < 1, 24 - 4 * away**2, 20)
     assert fate_of(away < 1, before, np.minimum(18 + 2 * away**2, 20)) == "lost"
     assert fate_of(away < 1, before, np.where(away < 0.9, 17, 20)) == "damaged"
+    assert fate_of(away < 1, before, before - 6, noise=9) == "damaged"
 
 
 def test_a_tiny_crown_is_lost_only_if_its_height_is_gone_from_nearby():
@@ -305,6 +306,13 @@ def test_growth_is_drawn_to_the_trend_only_as_far_as_trees_grow_alike(spread_m):
     assert abs((growth_m - true_m).mean()) < 0.1
     assert (growth_m - true_m).std() < (0.4 if spread_m else 0.15)
     assert ((growth_m - true_m).abs() < 2 * error_m).mean() > 0.93
+
+
+def test_a_crown_that_thinned_has_lost_no_more_height_than_its_top():
+    model = GrowthModel((0, 0.5), (0, 0.5), 1, 1, correction_m=0, shared_error_m=0.1)
+    trees = pd.DataFrame({"top_rise_m": [-1, -9, 12], "crown_rise_m": [-9, -9, 0.5]})
+    growth_m, _ = model.estimate(trees.assign(mid_height_m=20, rise_error_m=0.01))
+    np.testing.assert_allclose(growth_m, [-1, -9, 0.5], atol=0.01)
 
 
 def test_a_change_folder_of_version_1_opens_and_serves_as_an_earlier_date(dates, tmp_path):
