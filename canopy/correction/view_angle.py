@@ -156,8 +156,10 @@ def isolate_crowns(
     shade = own if shade is None else shade
     shift = (shade - own)[:, None, None]
     scenes = [Scene(image=replace(w, values=(w.values + shift).clip(min=0))) for w in windows]
-    # The unsupervised mask lets a bright road pass for crowns, and it would bend the curve.
-    method = ValleyFollowing(mask=TreeMask(kind="rules", min_brightness=0)).fitted(scenes)
+    # The unsupervised mask may leave only a road in a clearing, which would bend the curve.
+    # Fitted edges would make outlines follow contrast, and wider smoothing the swath's edge.
+    rules = TreeMask(kind="rules", min_brightness=0)
+    method = ValleyFollowing(mask=rules, fit_edges=False, smoothing_m=0.3).fitted(scenes)
     return [method.delineate(scene).labels for scene in scenes], shade
 
 
