@@ -43,7 +43,7 @@ _ENVI_TAGS = ("bbl", "reflectance_scale_factor")
 _WINDOW_CELLS = 256
 _MOST_WINDOWS = 64
 _PLAIN_ELONGATION = 2.0
-_TURN_DEG = 3
+_TURN_DEG, _ASKEW_DEG = 3, 20
 _LEAST_SHARE_OF_SWATH = 0.7
 
 
@@ -255,12 +255,18 @@ def _possible_tracks(
         x, y = np.multiply(nadir, file.frame.metres_per_unit)
         x, y = convert_xy(x, y, file.frame, file.map_frame)
         nadir_m = float(x), float(y)
+    lengthwise = lengthwise_azimuth_deg(outline)
+    length_m, width_m = (Track.over(outline, lengthwise + turn).swath_m for turn in (90, 0))
+    is_strip = length_m >= _PLAIN_ELONGATION * width_m
     if azimuth_deg is not None:
         tracks = [Track.over(outline, azimuth_deg % 360, nadir_m)]
+        if is_strip and abs((azimuth_deg - lengthwise + 90) % 180 - 90) > _ASKEW_DEG:
+            warn(
+                f"{file.path} is a strip that runs at {lengthwise % 180:.0f} degrees from north, "
+                f"but --azimuth is {azimuth_deg:g}. Leave it out, unless the line was clipped."
+            )
     else:
-        lengthwise = lengthwise_azimuth_deg(outline)
-        length_m, width_m = (Track.over(outline, lengthwise + turn).swath_m for turn in (90, 0))
-        turns = [0] if length_m >= _PLAIN_ELONGATION * width_m else range(0, 180, _TURN_DEG)
+        turns = [0] if is_strip else range(0, 180, _TURN_DEG)
         tracks = [Track.over(outline, (lengthwise + turn) % 180, nadir_m) for turn in turns]
     tracks = [track for track in tracks if track.left_m <= track.nadir_m <= track.right_m]
     if not tracks:

@@ -58,6 +58,14 @@ def test_a_gradient_is_brought_to_its_value_at_nadir(tmp_path, cubic, degree):
     assert (tmp_path / "out" / "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_an_azimuth_across_a_long_strip_is_doubted(tmp_path):
+    line = write(tmp_path / "a.tif", forest() + TILT)
+    for azimuth_deg, is_doubted in (90, True), (175, False):
+        with collecting_warnings() as messages:
+            corrected(line, azimuth_deg=azimuth_deg, overwrite=True)
+        assert any("strip that runs at 0 degrees" in each for each in messages) == is_doubted
+
+
 def test_a_diagonal_strip_gives_its_own_direction_and_keeps_its_collar(tmp_path):
     rows, cols = np.indices((320, 320)) - 159.5
     across, along = (0.8 * cols + 0.6 * rows) / 50, (0.6 * cols - 0.8 * rows) / 150
@@ -316,6 +324,6 @@ def test_a_gradient_on_a_real_image_is_cut_by_nine_tenths(real_data, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
-def test_a_bright_road_does_not_bend_the_curve(real_data, tmp_path):
+def test_a_road_through_a_clearing_does_not_bend_the_curve(real_data, tmp_path):
     trial = Trial(real_data / "surveys" / "kootenay_rgb.tif", quadratic, 90, tmp_path)
     assert trial.cut_against_untouched(tell_azimuth=True) >= 0.7
