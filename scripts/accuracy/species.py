@@ -67,10 +67,10 @@ def _held_out(
 def _composition_errors(
     crowns: geopandas.GeoDataFrame, folder: Path, image: str | Path
 ) -> list[str]:
-    """Three random halvings of the plots. A site's half is a stand, named from the other."""
+    """Ten random halvings of the plots. A site's half is a stand, named from the other."""
     names, plot = np.unique(crowns["plot"], return_inverse=True)
     found = []
-    for seed in range(3):
+    for seed in range(10):
         halves = np.random.default_rng(seed).permutation(len(names)) % 2
         scores, trees = _held_out(crowns.assign(plot=halves[plot]), folder, image=image)
         northing = trees.centroid.y
