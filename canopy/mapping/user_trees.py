@@ -114,7 +114,7 @@ def tree_set_of(features: GeoDataFrame, frame: CrsAndUnits, path: Path) -> TreeS
         _tops(features, frame) if drawn else None,
         sizes_in(features, _HEIGHTS, path),
         sizes_in(features, diameters, path),
-        labels_in(features[species]) if species else None,
+        species_in(features[species]) if species else None,
     )
 
 
@@ -123,6 +123,12 @@ def labels_in(column: pd.Series) -> np.ndarray:
     cells = ("" if pd.isna(cell) else cell for cell in column)
     whole = (int(cell) if isinstance(cell, float) and cell.is_integer() else cell for cell in cells)
     return np.array([normalize("NFC", " ".join(str(cell).split())) for cell in whole], object)
+
+
+def species_in(column: pd.Series) -> np.ndarray:
+    """As `labels_in`, with no species where R, a spreadsheet or a database marked a gap."""
+    labels = labels_in(column)
+    return np.where(np.isin(labels, ["NA", "N/A", "#N/A", "NULL", "NaN", "nan"]), "", labels)
 
 
 def _tops(features: GeoDataFrame, frame: CrsAndUnits) -> np.ndarray:

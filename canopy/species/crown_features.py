@@ -62,6 +62,23 @@ def naming_bands(names: Iterable[str], numbers: Iterable[int]) -> str:
     return ",".join(f"{name}={number}" for name, number in zip(names, numbers, strict=True))
 
 
+def described_bands(
+    images: ImageMosaic, numbers: tuple[int, ...], expected: tuple[str, ...] = ()
+) -> tuple[str, ...]:
+    """The descriptions of the bands of these numbers. No file may hold them under other numbers."""
+    for file in images.files if numbers else ():
+        with file.opened() as dataset:
+            own = [text or "" for text in dataset.descriptions]
+        expected = expected or tuple(own[number - 1] for number in numbers)
+        for number, text in zip(numbers, expected, strict=False):
+            if text and text != own[number - 1] and text in own:
+                raise InputError(
+                    f"{file.path} has '{text}' as band {own.index(text) + 1}, not {number}. "
+                    "Give its own numbers with --bands, and only files of one order together."
+                )
+    return expected
+
+
 class FeatureReader:
     """Reads the features of the crowns of `path`, and counts those that the rasters do not show."""
 

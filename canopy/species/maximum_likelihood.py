@@ -1,7 +1,7 @@
 """The maximum-likelihood classifier of Leckie et al. (2005), with its subclasses."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc, softmax
@@ -48,12 +48,13 @@ class MaximumLikelihood(Options):
         return Prediction(named, probabilities[belongs[best]], probabilities, subclass)
 
 
-def with_unhealthy_pooled(samples: Samples) -> Samples:
+def with_unhealthy_pooled(
+    species: np.ndarray, subclasses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Unhealthy crowns form one class, since their spectra do not tell their species."""
-    lower = np.array([name.lower() for name in samples.subclasses], object)
-    subclasses = np.where(np.isin(lower, (SHADED, UNHEALTHY)), lower, samples.subclasses)
-    species = np.where(subclasses == UNHEALTHY, UNHEALTHY, samples.species)
-    return replace(samples, species=species, subclasses=subclasses)
+    lower = np.array([name.lower() for name in subclasses], object)
+    subclasses = np.where(np.isin(lower, (SHADED, UNHEALTHY)), lower, subclasses)
+    return np.where(subclasses == UNHEALTHY, UNHEALTHY, species), subclasses
 
 
 def fit_maximum_likelihood(samples: Samples, outlier_level: float) -> MaximumLikelihood:

@@ -32,6 +32,7 @@ from canopy.species.crown_features import (
     FeatureReader,
     band_numbers,
     crown_batches,
+    described_bands,
     naming_bands,
 )
 from canopy.species.species_model import SpeciesModel, read_model
@@ -168,7 +169,9 @@ def _open_as_trained(
                 f"--bands has {len(numbers)} numbers, and the model {len(model.bands)} bands. "
                 "Give one for each."
             )
-        return open_images(image, naming_bands((b.name for b in model.bands), numbers), crs)
+        images = open_images(image, naming_bands((b.name for b in model.bands), numbers), crs)
+        described_bands(images, numbers, () if bands else model.band_descriptions)
+        return images
     open_as = partial(open_images, image, crs=crs, all_bands=model.leckie is None)
     with collecting_warnings() as messages:
         images = open_as(bands)

@@ -58,7 +58,10 @@ class TrainedBand(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class SpeciesModel(Options):
-    """Exactly one of the two classifiers is set. `band_numbers` are those that the user chose."""
+    """Exactly one of the two classifiers is set.
+
+    `band_numbers` are those that the user chose, and `band_descriptions` the image's for them.
+    """
 
     signature: Signature
     uses_heights: bool
@@ -67,6 +70,7 @@ class SpeciesModel(Options):
     discriminant: Discriminant | None
     leckie: MaximumLikelihood | None
     band_numbers: tuple[int, ...] = ()
+    band_descriptions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

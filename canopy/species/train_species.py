@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import shapely
 from geopandas import GeoDataFrame
-from pandas import DataFrame, concat
+from pandas import DataFrame, Series, concat
 from sklearn.metrics import confusion_matrix, precision_recall_fscore_support
 
 from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, suggest, warn
@@ -19,8 +19,8 @@ from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
 from canopy.io.vector.features import in_map_units, with_columns
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import check_overwrite
-from canopy.mapping.user_trees import Layer, labels_in, name_of, read_layer
-from canopy.results.species_columns import PROBABILITY, column_names
+from canopy.mapping.user_trees import Layer, labels_in, name_of, read_layer, species_in
+from canopy.results.species_columns import PROBABILITY, UNHEALTHY, column_names
 from canopy.species.classifiers import (
     Discriminant,
     Samples,
@@ -28,7 +28,7 @@ from canopy.species.classifiers import (
     fold_masks,
     spatial_groups,
 )
-from canopy.species.crown_features import FeatureReader, band_numbers, naming_bands
+from canopy.species.crown_features import FeatureReader, band_numbers, described_bands, naming_bands
 from canopy.species.field_stems import label_crowns
 from canopy.species.maximum_likelihood import fit_maximum_likelihood, with_unhealthy_pooled
 from canopy.species.signatures import Signature
@@ -151,6 +151,7 @@ def train_species(
     if numbers := band_numbers(bands):
         bands = naming_bands((f"band_{number}" for number in numbers), numbers)
     images = open_images(image, bands, crs, all_bands=classifier != "leckie" and not numbers)
+    descriptions = described_bands(images, numbers)
     chms = open_chms(chm, crs) if chm else None
     source, role = (crowns, "crown layer") if stems is None else (stems, "stems")
     path, crowns_path = name_of(source, role), name_of(crowns, "crown layer")
@@ -160,10 +161,10 @@ def train_species(
     layer, frame = read_layer(source, images.frame, role)
     counts = {}
     if stems is not None:
-        species = _column(layer, label, path)
+        species, _ = _classes(layer, label, subclass, path)
         layer, counts["stems"] = label_crowns(layer, species, path, crowns, frame)
-    layer = layer[_column(layer, label, path) != ""]
-    species = _column(layer, label, path)
+    layer = layer[_classes(layer, label, subclass, path)[0] != ""]
+    species, subclasses = _classes(layer, label, subclass, path)
     _require_enough(species, str(path))
     _warn_if_spellings_differ(species, path)
 
@@ -177,18 +178,16 @@ def train_species(
     used &= species != ""
     layer = layer[used]
     grouped_by, neighbours = spatial_groups(shapely.get_coordinates(layer.centroid))
-    subclasses = _column(layer, subclass, path) if subclass else np.full(len(layer), "", object)
-    samples = Samples(features.select(used), species[used], subclasses, neighbours)
-    samples = with_unhealthy_pooled(samples)
+    samples = Samples(features.select(used), species[used], subclasses[used], neighbours)
 
-    groups = _column(layer, group, path) if group else neighbours
+    groups = labels_in(_column(layer, group, path)) if group else neighbours
     validation, predictions = cross_validate(samples, options, groups, group or grouped_by)
     model = _model(options.fit(samples), samples, signature, validation, images)
     if held_out is not None:
         table = with_columns(layer.reset_index(drop=True), predictions)
         with atomic_write(Path(held_out)) as draft:
             write_layer(draft, in_map_units(table, frame), "held_out")
-    write_model(Path(out), replace(model, band_numbers=numbers))
+    write_model(Path(out), replace(model, band_numbers=numbers, band_descriptions=descriptions))
     return validation.to_mapping() | counts
 
 
@@ -206,7 +205,17 @@ def _checked_outputs(
     return [Path(name) for name in (out, held_out) if name is not None]
 
 
-def _column(layer: GeoDataFrame, name: str, path: Path) -> np.ndarray:
+def _classes(
+    layer: GeoDataFrame, label: str, subclass: str | None, path: Path
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's species and subclass, or ''."""
+    species = species_in(_column(layer, label, path))
+    if not subclass:
+        return species, np.full(len(layer), "", object)
+    return with_unhealthy_pooled(species, species_in(_column(layer, subclass, path)))
+
+
+def _column(layer: GeoDataFrame, name: str, path: Path) -> Series:
     names = [str(column) for column in layer.columns if column != layer.geometry.name]
     found = (
         name if name in names else {column.lower(): column for column in names}.get(name.lower())
@@ -214,7 +223,7 @@ def _column(layer: GeoDataFrame, name: str, path: Path) -> np.ndarray:
     if found is None:
         remedy = suggest(name, names) if names else "Add one that names each crown's species."
         raise InputError(f"{path} has no column '{name}'. {remedy}")
-    return labels_in(layer[found])
+    return layer[found]
 
 
 def _warn_if_spellings_differ(species: np.ndarray, path: Path) -> None:
@@ -239,7 +248,7 @@ def _require_enough(species: np.ndarray, source: str) -> None:
 def _without_rare(species: np.ndarray, options: TrainingOptions, path: Path) -> np.ndarray:
     """Rare species become one class, or lose their label."""
     _, index, counts = np.unique(species, return_inverse=True, return_counts=True)
-    is_rare = counts[index] < options.min_crowns
+    is_rare = (counts[index] < options.min_crowns) & (species != UNHEALTHY)
     kept = np.where(is_rare, _OTHER if options.rare == "merge" else "", species)
     _require_enough(kept[kept != ""], f"With --min-crowns {options.min_crowns}, {path}")
     return kept

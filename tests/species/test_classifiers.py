@@ -151,8 +151,11 @@ def test_unhealthy_crowns_and_few_shaded_ones_are_pooled_across_species():
     samples = draw(np.random.default_rng(0), means, [10, 10, 6, 6, 2], 0.01)
     samples.species[20:] = ["a", "b"] * 6 + ["b"] * 2
     samples.subclasses[20:] = ["Unhealthy"] * 6 + ["shaded"] * 6 + ["odd"] * 2
+    samples.species[:], samples.subclasses[:] = with_unhealthy_pooled(
+        samples.species, samples.subclasses
+    )
     with collecting_warnings() as messages:
-        model = fit_maximum_likelihood(with_unhealthy_pooled(samples), 0.001)
+        model = fit_maximum_likelihood(samples, 0.001)
     found = model.classify(spectra_alone(means))
     assert found.species.tolist() == ["a", "b", "unhealthy", "shaded", "unclassified"]
     assert found.subclass.tolist() == ["normal", "normal", "unhealthy", "shaded", None]

@@ -307,6 +307,20 @@ def test_bands_are_chosen_by_number(train, unnamed, image, tmp_path):
     assert found.equals(canopy.predict_species(**naming, image=two, bands="2,1"))
     with pytest.raises(InputError, match="3 numbers, and the model 2 bands"):
         canopy.predict_species(**naming, image=image, bands="1,2,3")
+    turned = rewritten(image, tmp_path / "turned.tif", (2, 1, 0))
+    with pytest.raises(InputError, match=r"turned.tif has '\w+' as band 3, not 1"):
+        canopy.predict_species(**naming, image=turned)
+    with pytest.raises(InputError, match="as band 3, not 1"):
+        train(image=[image, turned], bands="1,3", overwrite=True)
+
+
+def test_gaps_are_no_species_and_unhealthy_crowns_need_none(train, truth):
+    names = ["NA", "#N/A", *["NA", "ash", "elm", None] * 2, *truth["species"][10:]]
+    health = ["NA"] * 2 + ["Unhealthy"] * 8 + ["normal"] * (len(truth) - 10)
+    crowns = truth.assign(species=names, health=health)
+    scores = train(crowns, classifier="leckie", subclass="health", min_crowns=9, outlier_level=0)
+    counts = dict(zip(scores["labels"], np.sum(scores["confusion"], axis=1), strict=True))
+    assert counts == truth["species"][10:].value_counts().to_dict() | {"unhealthy": 8}
 
 
 def test_stands_take_their_composition_from_the_probabilities(savanna_map, image, tmp_path):
