@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import grey_closing
 
 from canopy.core.errors import InputError, warn
 from canopy.core.options import Options, option
@@ -159,7 +160,8 @@ def estimate_crown_size(chms: Sequence[Raster], min_height_m: float) -> CrownSiz
 
 def _isolated_trees(chm: Raster, min_height_m: float) -> np.ndarray:
     """Two rows, of heights and of diameters. The data may end along one side of a tree."""
-    heights, cell_m = chm.values, chm.grid.cell_m
+    # Pits would break a leafless canopy into specks, each of which stands free.
+    heights, cell_m = grey_closing(np.nan_to_num(chm.values), 2) + 0 * chm.values, chm.grid.cell_m
     log_heights = chm.with_values(np.log(np.maximum(heights, min_height_m / 2 + _LOWEST_TREE_M)))
     labels = h_maxima(log_heights, -np.log(_FREE_SHARE), ~np.isnan(heights)).values
     count = int(labels.max())

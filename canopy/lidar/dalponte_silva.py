@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from canopy.core.options import option
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.lidar.crown_size import TALLEST_TREE_M
+from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.spectra import Illumination
 from canopy.optical.tree_mask import TreeMask
 from canopy.segment import local_maxima, region_crowns, smooth, smoothing_reach_m, voronoi_crowns
@@ -22,6 +23,7 @@ class _Grower(Method):
     """Crowns around the maxima of the smoothed CHM or, without one, of the illumination image."""
 
     needs = "either"
+    _of_heights: ClassVar[tuple[str, ...]] = ("window_growth",)
 
     sigma_m: float = option(
         0.4, "Gaussian smoothing", low=0, high=10, search=(0.0, 0.25, 0.4, 0.6, 0.9)
@@ -40,6 +42,11 @@ class _Grower(Method):
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
         flat = [sample for sample in samples if sample.chm is None]
+        if flat:
+            warn_if_set(self, self._of_heights, "without heights")
+        elif samples:
+            idle = ["illumination"] + ["mask"] * (self.mask.kind != "trained")
+            warn_if_set(self, idle, "where there are heights")
         return replace(
             self, illumination=self.illumination.fitted(flat), mask=self.mask.fitted(flat)
         )
@@ -76,6 +83,7 @@ class Dalponte(_Grower):
     """
 
     name = "dalponte"
+    _of_heights: ClassVar = ("window_growth", "max_drop_m")
 
     top_fraction: float = option(
         0.45, "Least share of the top's value", low=0, high=1, search=(0.3, 0.45, 0.6, 0.75)

@@ -10,10 +10,11 @@ _LEAST_JUDGED = 20
 
 
 def warn_if_set(options: Options, names: Iterable[str], when: str, prefix: str = "") -> None:
-    """Warn of each of these idle settings that is not at its default."""
+    """Warn of each of these idle settings that has neither its default nor its paper's value."""
     defaults = {spec.name: spec.default for spec in fields(options)}
+    papers = defaults | getattr(options, "published", {}).get("method", {})
     for name in names:
-        if getattr(options, name) != defaults[name]:
+        if getattr(options, name) not in (defaults[name], papers[name]):
             warn(f"{prefix}{name} is set, but does nothing {when}.")
 
 

@@ -50,14 +50,18 @@ def darkened(light: Raster, trees: np.ndarray, shade: float) -> Raster:
     return light.with_values(values)
 
 
-def averaged(light: Raster, side_cells: int) -> Raster:
-    """The mean of the valid cells in a square around each valid cell."""
+def window_sums(values: np.ndarray, side_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and the number of the valid cells in a square around each valid cell."""
     from scipy.ndimage import correlate
 
-    valid, square = ~np.isnan(light.values), np.ones((side_cells, side_cells))
-    layers = np.nan_to_num(light.values), valid.astype(np.float32)
+    valid, square = ~np.isnan(values), np.ones((side_cells, side_cells))
+    layers = np.nan_to_num(values), valid.astype(np.float32)
     sums, counts = (correlate(layer, square, mode="constant") for layer in layers)
-    return light.with_values(sums / np.where(valid, counts, np.nan))
+    return sums, np.where(valid, counts, np.nan)
+
+
+def averaged(light: Raster, side_cells: int) -> Raster:
+    return light.with_values(np.divide(*window_sums(light.values, side_cells)))
 
 
 def usual_grain(samples: Sequence[Raster], diameter_m: float) -> float:

@@ -10,7 +10,6 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from canopy.core.errors import warn
 from canopy.core.method import Method, Scene
 from canopy.core.options import Options, option
 from canopy.core.raster import Raster
@@ -18,6 +17,7 @@ from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.crown_following import fill_enclosed
 from canopy.kernels.morphology import dilation, erosion
 from canopy.optical.idle_steps import warn_if_finer_than_data, warn_if_most_dropped, warn_if_set
+from canopy.optical.local_sizes import window_sums
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, percentile, pooled, stand_out, warn_if_above_all
 from canopy.optical.tree_mask import TreeMask
@@ -121,16 +121,8 @@ class GetisStatistic(Options):
         """
         if self.mean is None or self.deviation is None:
             raise ValueError("Gi* has not been fitted")
-        known = ~np.isnan(light.values)
-        excess = _window_sums(np.where(known, light.values - np.float32(self.mean), 0))
-        counts = np.where(known, _window_sums(known.astype(np.float32)), np.nan)
+        excess, counts = window_sums(light.values - np.float32(self.mean), 3)
         return light.with_values(excess / (np.float32(self.deviation) * np.sqrt(counts)))
-
-
-def _window_sums(values: np.ndarray) -> np.ndarray:
-    framed = np.pad(values, 1)
-    columns = framed[:-2] + framed[1:-1] + framed[2:]
-    return columns[:, :-2] + columns[:, 1:-1] + columns[:, 2:]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -162,8 +154,9 @@ class FalseTops(Options):
                 min_value=_given_or_median("min_value", self.min_value, values),
                 min_range=_given_or_median("min_range", self.min_range, ranges),
             )
-        elif (self.min_value, self.min_range) != (None, None):
-            warn("min_value and min_range are not used. Set method.false_tops.by_value=true.")
+        else:
+            when = "unless false_tops.by_value is true"
+            warn_if_set(self, ["min_value", "min_range"], when, "false_tops.")
         return filters
 
     def passing(self, tops: Treetops, light: Raster) -> Treetops:
@@ -232,6 +225,8 @@ class MaximaMethod(Method):
         return cell_m * max(1, round(self.pixel_m / cell_m))
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
+        if samples[0].image is None:
+            warn_if_set(self, ["illumination"], "without an image")
         method = self._with_layers(samples)
         pixels = method._sampled(samples)
         warn_if_finer_than_data(self, self.pixel_m, samples[0].grid.cell_m)

@@ -110,7 +110,8 @@ class Lmsr(_Gaussian):
     def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         if self.sigma_m is None:
             return replace(self, sigma_m=self._relation(pixels).chosen_x)
-        warn_if_set(self, ["max_sigma_m", "tolerance"], "once sigma_m is given")
+        idle = ["noise_sigma_px", "curve_end_px", "max_sigma_m", "tolerance"]
+        warn_if_set(self, idle, "to the trees once sigma_m is given")
         return self
 
     def _sigma_m(self, pixel_m: float) -> float:

@@ -129,7 +129,8 @@ class TreeMask(Options):
     def fitted(self, samples: Sequence[Scene]) -> Self:
         """A copy with the classes, or each automatic threshold, chosen."""
         images = [sample.image for sample in samples if sample.image is not None]
-        self._warn_of_idle_settings(has_own=any(sample.mask is not None for sample in samples))
+        if samples:
+            self._warn_of_idle_settings(samples[0])
         if self.kind in ("auto", "unsupervised") and images and samples[0].mask is None:
             return self._with_classes(samples, images)
         if self.kind != "rules" or not images:
@@ -208,14 +209,18 @@ class TreeMask(Options):
         is_missed = np.mean(inside >= self.min_cover) < _LEAST_SEEN_SHARE
         return bool(is_missed and inside.mean() > _LEAST_COVER_RATIO * outside.mean())
 
-    def _warn_of_idle_settings(self, has_own: bool) -> None:
+    def _warn_of_idle_settings(self, sample: Scene) -> None:
+        replaced = None if sample.chm is None else "where there are heights"
+        replaced = replaced if sample.mask is None else "with --mask"
         kinds = {name: ["rules"] for name in ("min_greenness", "min_brightness", "min_texture")}
         kinds |= {"min_cover": ["auto"], "smoothing_m": ["rules", "trained"]}
-        for name, users in kinds.items():
-            if getattr(self, name) and self.kind not in users:
+        kinds |= {"classes": ["auto", "unsupervised"]}
+        kinds |= {name: ["trained"] for name in ("bands", "tree_classes", "other_classes")}
+        for name in filter(lambda name: getattr(self, name), kinds):
+            if self.kind not in kinds[name]:
                 warn_if_set(self, [name], f"while mask.kind is {self.kind}", "mask.")
-            elif getattr(self, name) and has_own and self.kind != "trained":
-                warn_if_set(self, [name], "with --mask", "mask.")
+            elif self.kind != "trained" and replaced:
+                warn_if_set(self, [name], replaced, "mask.")
 
     def _green(self, image: Image) -> np.ndarray:
         if self.min_greenness is None:

@@ -47,14 +47,14 @@ _CELLS_ACROSS = 12
 _COARSEST_CELL_M = 0.5
 # Memory follows the tile, so beside heights the image's cells are at most this much finer.
 _MOST_CELLS_A_HEIGHT = 4
-_SIGMAS_ACROSS = 8.0
+_SIGMAS_ACROSS = 7.0
 # Leckie's 3 by 3 mean serves from this pixel size up. Below it, a Gaussian smooths as much.
 _LEAST_AVERAGED_PIXEL_M, _AVERAGE_SIGMA_M = 0.5, 0.5
 # Where this much of the image is plainly crowns, its own scale is as good as the network's.
 _LEAST_PLAIN_SHARE = 0.15
 
 # In areas and diameters of the typical crown.
-_CLUSTER_AREAS, _FRAGMENT_AREAS, _SPECK_AREAS = 1.25, 0.12, 0.16
+_CLUSTER_AREAS, _FRAGMENT_AREAS, _SPECK_AREAS = 1.25, 0.12, 0.25
 _CLUSTER_JUMP_DIAMETERS, _RADIUS_DIAMETERS = 0.6, 2.5
 # From the middle of the widest valley floor to its bank.
 _VALLEY_STEPS = 2
@@ -191,7 +191,7 @@ class ValleyFollowing(Method):
     needs: ClassVar[Literal["image"]] = "image"
     published: ClassVar[dict[str, Any]] = {
         "method": {
-            "mask": {"kind": "unsupervised"},
+            "mask": {"kind": "unsupervised", "smoothing_m": 0},
             "pixel_m": 0,
             "average_cells": "auto",
             "dim_background": False,
@@ -236,7 +236,7 @@ class ValleyFollowing(Method):
     regroup: bool = option(True, "Split clusters and rejoin fragments")
     fit_edges: bool = option(True, "Give crowns their half of each valley, and no shaded rim")
     min_area_m2: float | None = option(
-        None, "Smaller crowns are dropped; automatically 0.16 of the typical one", low=0
+        None, "Smaller crowns are dropped; automatically 0.25 of the typical one", low=0
     )
     min_contrast: float = option(
         0.05, "A top must be this share brighter than the darkest cell near it", low=0
@@ -285,8 +285,8 @@ class ValleyFollowing(Method):
         method = method._with_thresholds(layers)
         lights = [method._prepared(light, trees) for light, trees in layers]
         method = replace(method, grain=self.grain or local_sizes.usual_grain(lights, diameter_m))
-        if self.tree_type and self.smoothing_m is not None:
-            warn_if_set(self, ["grain"], "with both tree_type and smoothing_m")
+        if self.tree_type and not self._smooths_locally:
+            warn_if_set(self, ["grain"], "with tree_type and one smoothing everywhere")
         if method.image_cell_m is None:
             warn_if_set(self, ["image_cell_m"], "without heights")
         if scenes:
@@ -345,6 +345,10 @@ class ValleyFollowing(Method):
         if self.smoothing_m is not None:
             return self.smoothing_m
         return _AVERAGE_SIGMA_M if self.average_cells is None else self._diameter_m / _SIGMAS_ACROSS
+
+    @property
+    def _smooths_locally(self) -> bool:
+        return self.smoothing_m is None and self.average_cells == 0
 
     @property
     def _radius_m(self) -> float:
@@ -413,7 +417,7 @@ class ValleyFollowing(Method):
         return local_sizes.darkened(light, trees, self.lower_threshold or 0.0)
 
     def _smoothed(self, light: Raster, local: local_sizes.LocalSizes) -> Raster:
-        if self.smoothing_m is None and self.average_cells == 0:
+        if self._smooths_locally:
             return local.smooth(light, self._sigma_m)
         return self._evenly_smoothed(light)
 

@@ -26,8 +26,6 @@ from canopy.segment import local_maxima
 # Gives the paper's benchmark of 3 by 3 pixels at its pixel size of 1 m.
 _WINDOW_M = 3.5
 
-Transects = Literal["semivariance", "slope-breaks"]
-
 
 @dataclass(frozen=True, kw_only=True)
 class _SquareWindows(MaximaMethod):
@@ -94,7 +92,10 @@ class _TransectWindows(_SquareWindows):
         search=(0.5, 0.75, 1.0, 1.5, 2.0),
     )
 
-    def _scaled_sides_px(self, kind: Transects, light: Raster, peaks: Treetops) -> np.ndarray:
+    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
+        return self._scaled_sides_px(self.name, light, peaks)
+
+    def _scaled_sides_px(self, kind: str, light: Raster, peaks: Treetops) -> np.ndarray:
         if kind == "semivariance":
             scale = 1.0 if self.window_scale is None else self.window_scale
             return scale * semivariance_ranges(light.values, *peaks, self.transect_px)
@@ -113,18 +114,12 @@ class SemivarianceWindows(_TransectWindows):
 
     name = "semivariance"
 
-    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
-        return self._scaled_sides_px("semivariance", light, peaks)
-
 
 @dataclass(frozen=True, kw_only=True)
 class SlopeBreaks(_TransectWindows):
     """Windows follow the number of pixels over which brightness keeps falling."""
 
     name = "slope-breaks"
-
-    def _sides_px(self, light: Raster, peaks: Treetops) -> np.ndarray:
-        return self._scaled_sides_px("slope-breaks", light, peaks)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,9 +135,10 @@ class GetisMaxima(FixedWindow, _TransectWindows):
 
     def _with_scale(self, pixels: Sequence[Pixels]) -> Self:
         method = replace(self, getis=self.getis.fitted(sample.light for sample in pixels))
+        if self.false_tops.getis == self.getis:
+            warn_if_set(self.false_tops, ["by_getis"], "among maxima of Gi*", "false_tops.")
         if self.windows != "fixed":
-            if self.window_px != self.published["method"]["window_px"]:
-                warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
+            warn_if_set(self, ["window_px"], f"while windows is {self.windows}")
             return method
         warn_if_set(self, ["transect_px", "window_scale"], "while windows is fixed")
         return FixedWindow._with_scale(method, pixels)

@@ -100,6 +100,11 @@ def test_a_plot_of_closed_canopy_is_no_isolated_tree(margin):
     assert "No isolated tree" in warnings_of(Chen(), raster(closed, 0.5))
 
 
+def test_specks_between_pits_are_no_isolated_trees():
+    specks = np.tile(np.pad(np.full((2, 2), 20, np.float32), (0, 1)), (25, 25))
+    assert "No isolated tree" in warnings_of(Chen(), raster(specks, 0.5))
+
+
 @pytest.fixture(scope="module")
 def savanna_chm(sample_data):
     return canopy.height_models(canopy.read_points(sample_data / "savanna.laz")).chm

@@ -93,8 +93,10 @@ STEPS = [
     ("lmsr", "curve_end_px", 0.1),
     ("lws", "noise_sigma_px", 0),
     ("lws", "min_r2", 0),
+    ("lsf", "noise_sigma_px", 0),
     ("lsf", "slope", 0),
     ("lsf", "min_r2", 0),
+    ("pdm", "noise_sigma_px", 0),
     ("pdm", "merge_percent", 0),
 ]
 
@@ -161,11 +163,47 @@ def test_gougeons_two_stages_decide_real_crowns(real_data, monkeypatch, stage, n
         ("fixed", {"pixel_m": 0.1}, "pixel_m is set"),
         ("getis", {"transect_px": 8}, "transect_px is set"),
         ("lmsr", {"sigma_m": 1, "tolerance": 0.2}, "tolerance is set"),
+        ("lmsr", {"sigma_m": 1, "curve_end_px": 9}, "curve_end_px is set"),
+        ("getis", {"false_tops": {"by_getis": True}}, "by_getis is set"),
+        ("valley", {"grain": 2}, "grain is set"),
+        ("valley", {"mask": {"bands": ["red"]}}, "mask.bands is set"),
     ],
 )
 def test_a_harsh_filter_or_an_idle_setting_is_reported(scene, name, settings, message):
     with pytest.warns(CanopyWarning, match=message):
         published(name).method.updated(settings).fitted([scene])
+
+
+@pytest.mark.parametrize("name", ["valley", "fixed", "getis", "lmsr"])
+def test_the_papers_own_settings_are_not_reported_as_idle(scene, name):
+    own = {"getis": {"windows": "slope-breaks"}, "lmsr": {"sigma_m": 1}}.get(name, {})
+    with collecting_warnings() as warned:
+        published(name).method.updated(own).fitted([scene])
+    assert not warned
+
+
+@pytest.mark.parametrize(
+    ("name", "setting", "value"),
+    [
+        ("lws", "illumination.band", "red"),
+        ("lws", "mask.min_greenness", 0.3),
+        ("silva", "illumination.band", "red"),
+        ("silva", "mask.kind", "none"),
+    ],
+)
+def test_a_setting_for_images_is_reported_on_heights(scene, name, setting, value):
+    heights = Scene(canopy.raster_from_array(20 * scene.image.values[0, :40, :40], cell_size=0.5))
+    with pytest.warns(CanopyWarning, match=rf"{setting.split('.')[0]}\S* is set"):
+        method_class(name)().updated(nested(setting, value)).fitted([heights])
+
+
+def test_a_setting_for_heights_is_reported_on_an_image(scene):
+    with pytest.warns(CanopyWarning, match="max_drop_m is set"):
+        canopy.Dalponte(max_drop_m=5).fitted([scene])
+
+
+def test_a_trained_mask_is_not_smoothed_as_published():
+    assert {published(name).method.mask.smoothing_m for name in ("valley", "pdm")} == {0}
 
 
 def test_the_least_area_follows_the_pixel(scene):

@@ -113,5 +113,5 @@ def test_the_filters_drop_false_tops(filters, kept, clusters):
 
 
 def test_thresholds_without_their_filter_are_warned_of(clusters):
-    with pytest.warns(CanopyWarning, match="by_value=true"):
+    with pytest.warns(CanopyWarning, match="unless false_tops.by_value is true"):
         tops_in(clusters, "fixed", false_tops={"min_value": 0.5})
