@@ -62,7 +62,9 @@ def test_addresses_that_differ_only_in_the_query_are_each_mapped(tmp_path):
         found = canopy.map_trees(addresses, out=tmp_path / "out", **options)
         with pytest.raises(InputError, match="--overwrite"):
             canopy.map_trees(addresses[0], out=tmp_path / "out", resume=True, **options)
-    assert found.crowns.equals(canopy.map_trees(files, out=tmp_path / "twin", **options).crowns)
+    twin = canopy.map_trees(files, out=tmp_path / "twin", **options).crowns
+    names = {file.name: f"{server.url}/download ({n})" for n, file in enumerate(files, 1)}
+    assert found.crowns.equals(twin.replace({"source_file": names}))
 
 
 def test_a_new_signature_resumes_the_same_run(tmp_path):

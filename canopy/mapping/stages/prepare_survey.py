@@ -260,13 +260,17 @@ def prepare_survey(run: Run, job: Job, part: Part | None) -> Survey:
 
 
 def _by_name(files: Mapping[Path, Bounds | None]) -> dict[str, Bounds]:
-    """By the whole path where two have one name, and without those that hold nothing."""
-    names = Counter(path.name for path in files)
-    return {
-        path.name if names[path.name] == 1 else str(path): bounds
-        for path, bounds in files.items()
-        if bounds and np.isfinite(bounds).all()
-    }
+    """By the whole path where two have one name, and without those that hold nothing.
+
+    Addresses that differ only in their query, which may be secret, are numbered.
+    """
+    names, paths = Counter(path.name for path in files), Counter(map(str, files))
+    named = {}
+    for number, (path, bounds) in enumerate(files.items(), 1):
+        name = path.name if names[path.name] == 1 else str(path)
+        if bounds and np.isfinite(bounds).all():
+            named[name if paths[str(path)] == 1 else f"{name} ({number})"] = bounds
+    return named
 
 
 def _compare_overlaps(run: Run, job: Job, land: Footprint) -> None:
