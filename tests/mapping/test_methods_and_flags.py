@@ -13,7 +13,6 @@ from rasterio.windows import from_bounds
 import canopy
 from canopy.core.errors import collecting_warnings
 from canopy.core.options import flattened
-from canopy.detector.models import Model
 from canopy.mapping.inputs import Job
 from canopy.mapping.presets import METHODS, PRESETS, method_class
 from canopy.mapping.request import Request
@@ -21,21 +20,6 @@ from canopy.mapping.stages.write_results import Results
 from tests.mapping.surveys import raster_of, share_identical, write_points
 
 SIDE_M = 36
-
-
-@pytest.fixture(scope="module", autouse=True)
-def networks_run_once_an_input():
-    run, answers = Model.__call__, {}
-
-    def remembering(model, layers):
-        key = model.kind, *((values.shape, hash(values.tobytes())) for values in layers.values())
-        if key not in answers:
-            answers[key] = run(model, layers)
-        return answers[key].copy()
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Model, "__call__", remembering)
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +145,7 @@ def test_a_methods_own_treetops_give_its_crowns_again(method, layers):
     tops = canopy.find_treetops(method=method, **inputs)
     again = canopy.find_crowns(method=method, treetops=tops, **inputs)
     assert len(crowns) > 2
+    assert not again.pop("no_tree").any()
     pandas.testing.assert_frame_equal(again.to_wkb(), crowns[again.columns].to_wkb())
 
 

@@ -7,6 +7,7 @@ import pytest
 import shapely
 
 import canopy
+from canopy.lidar.chen import ChmMaxima
 from tests.mapping.surveys import share_identical
 
 FOOT = 1200 / 3937
@@ -89,7 +90,7 @@ def test_a_mask_may_be_an_array_a_raster_or_polygons(cones):
     coarse = canopy.raster_from_array([[True]], 9, north=9)
     polygons = geopandas.GeoDataFrame(geometry=[shapely.box(0, 0, 9, 10)])
     for mask in (west, coarse, polygons):
-        crowns = canopy.find_crowns(cones, "chm-maxima", mask=mask)
+        crowns = canopy.find_crowns(cones, ChmMaxima(trim_fraction=0), mask=mask)
         assert crowns["x"].tolist() == [5.25]
         assert crowns.total_bounds[2] == 9
 

@@ -138,7 +138,7 @@ def test_an_image_in_degrees_joins_projected_heights(tmp_path, heights_crs):
 
 def test_an_image_in_degrees_is_mapped_alone(tmp_path):
     image = save_raster(tmp_path / "rgb.tif", picture(), "EPSG:4326", names=RGB)
-    result, said = mapped(tmp_path, image=image, method="valley")
+    result, said = mapped(tmp_path, image=image, method="valley", settings={})
     assert (len(result), result.crowns.crs.to_epsg()) == (len(TREES), 32611)
     assert "UTM zone 11N" in said
     assert canopy.map_stands(result)["trees"].sum() == len(TREES)
