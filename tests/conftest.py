@@ -1,4 +1,6 @@
+import hashlib
 import os
+from functools import lru_cache
 from pathlib import Path
 
 import laspy
@@ -6,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import canopy
+from canopy.detector.models import Model
 from tests.mapping.surveys import write_quarters
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,6 +33,9 @@ FAST_TIER = (
     "stands/test_stand_arithmetic",
     "test_promises",
 )
+
+# PyTorch's threads would spin while they wait for a core that another test is using.
+os.environ["OMP_WAIT_POLICY"] = "PASSIVE"
 
 settings.register_profile(
     "seeded",
@@ -66,6 +72,22 @@ def pytest_runtest_makereport(item):
         report.outcome = "failed"
         report.longrepr = f"{REAL_DATA} is there, so this test must run. {report.longrepr[2]}"
     return report
+
+
+@pytest.fixture(scope="session", autouse=True)
+def networks_run_once_an_input():
+    """Many tests map the same land, and a network's answer depends on nothing but its input."""
+    run, kept_for = Model.__call__, lru_cache(200)(lambda *inputs: [])
+
+    def remembering(model, layers):
+        digests = ((n, v.shape, hashlib.sha1(v.tobytes()).digest()) for n, v in layers.items())
+        if not (kept := kept_for(model.sha256, *digests)):
+            kept.append(run(model, layers))
+        return kept[0].copy()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Model, "__call__", remembering)
+        yield
 
 
 @pytest.fixture(scope="session")
