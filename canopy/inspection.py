@@ -332,12 +332,12 @@ class _Inspection:
         if noise or withheld:
             self._note(
                 f"Points marked as noise ({noise:,}) or withheld ({withheld:,}) are left out. "
-                "If the marks are wrong, clear them first."
+                "If a class is wrong, take it out of lidar.noise_classes."
             )
         if structures := sum(classes[code] for code in options.structure_classes):
             self._note(
                 f"Points marked as buildings, wires, towers or bridges ({structures:,}) are not "
-                "taken as trees. If the marks are wrong, clear them first."
+                "taken as trees. If a class is wrong, take it out of lidar.structure_classes."
             )
         elif options.keep_structures:
             self._note(
