@@ -391,7 +391,7 @@ def draw_match_map(
         _draw_plot(axes, shapes[here], outcome[here], plots[plot], backdrop)
         west, south, east, north = plots[plot].bounds
         place = f"{east - west:,.0f} by {north - south:,.0f} m from {west:.0f}, {south:.0f}"
-        axes.set_title(_end_of(names.get(plot) or place, 36), fontsize=8, parse_math=False)
+        axes.set_title(_end_of(names.get(plot, ""), 28) or place, fontsize=8, parse_math=False)
     keys = [
         Line2D([], [], color=colour, ls=line, lw=2, label=f"{label} ({(outcome == name).sum():,})")
         for name, (colour, line, label) in _STYLES.items()
