@@ -79,7 +79,7 @@ class Survey:
         to_m = chm.frame.metres_per_unit
         patches = [Bounds(*box).scaled(to_m) for box in record.get("mapped", ())]
         patches = patches or ChmMosaic((chm,), {}).stored(chm.frame)
-        last_id = record.get("last_tree_id", record.get("tree_count"))
+        last_id = record["last_tree_id" if "last_tree_id" in record else "tree_count"]
         survey = cls(folder, chm, layer, tuple(patches), facts, chm.frame, last_id)
         if lacking := [name for name in _NEEDED if name not in survey.columns]:
             raise InputError(f"{layer.path} has lost its column {lacking[0]}. Make it again.")
