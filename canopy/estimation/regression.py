@@ -175,8 +175,10 @@ class Estimator:
             deviations[out] = np.sqrt(np.diag(rest.covariance(predictors[out])) + rest.noise)
             offsets[out] = rest.offset
         regression = Regression.fit(predictors, observed, groups)
-        # A plot may lie lower than the offset of its fold allows for.
-        own = np.where(observed + offsets > 0, offsets, regression.offset)
+        # A plot at or near the floor of its fold's model would miss without limit.
+        own = np.maximum(
+            offsets, np.where(observed > 0, -_FLOORS[-1] * observed, regression.offset)
+        )
         misses = np.log((observed + own) / (predicted + own)) / deviations
         # By the mean miss and not the squares, so that one wild plot does not widen every interval.
         widening = float(np.abs(misses).mean() * np.sqrt(np.pi / 2))

@@ -279,6 +279,8 @@ def test_a_target_that_starts_above_zero_gets_a_floor_and_open_land_an_interval(
     assert estimator.regression.offset == -observed.min() / 2
     low, high = estimator.interval(3.0, predictors[:1], xy[:1], np.ones(1), 1)
     assert 0 < low < 3 < high
+    observed[0] = observed[1:].min() / 2 + 1e-9  # On the floor of the model that leaves it out.
+    assert Estimator.fit(predictors, observed, GROUPS, xy)[0].widening < 2 * estimator.widening
 
 
 def test_intervals_hold_unseen_plots_and_do_not_shrink_as_if_cells_were_independent():
