@@ -225,7 +225,7 @@ def _warn_of_stale(missing: str, uses_own_chm: bool, columns: list[str], flags: 
             "their values, and the others have none."
         )
     if outputs := [
-        f"--{flag.replace('_', '-')}" for flag in flags if flag in _OF_POINTS + _OF_IMAGES
+        f"--{flag.replace('_', '-')}" for flag in flags if flag in (*_OF_POINTS, "spectra")
     ]:
         message += f" The results of {' and '.join(outputs)} are still those of the old crowns."
     warn(message)
