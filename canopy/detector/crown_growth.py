@@ -12,14 +12,15 @@ from canopy.detector.detections import Detections
 from canopy.detector.outputs import FAST_VERSION
 from canopy.detector.rescale import rescaled
 from canopy.kernels.boxes import likeliest_boxes, outwardness, within_own_boxes
+from canopy.kernels.morphology import close_along_lines
 from canopy.kernels.regions import trim_regions, zonal_argmax
 from canopy.kernels.smoothing import gaussian
 from canopy.optical import spectra
 from canopy.segment import grow_crowns, local_maxima, watershed
 
 _LEAST_PROBABILITY_INSIDE = 0.25
-# The middle of a box belongs to its crown, even where pulses fell through to the ground.
-_CORE_OUTWARDNESS = 0.6
+# In the middle of a box, a gap where pulses fell through to the ground belongs to the crown.
+_CORE_OUTWARDNESS, _WIDEST_GAP_CELLS = 0.6, 8
 _SKIRT = 0.5  # how low a crown reaches, as a share of the least tree's height
 _TEXTURE_SIGMA_CELLS = 1
 # A coarse cell holds the highest return anywhere in it, which widens every crown.
@@ -52,7 +53,8 @@ def grown_crowns(
     else:
         if grid.cell_m > maps.centre.grid.cell_m:
             found = found._replace(sides=found.sides + _COARSE_RIM_CELLS)
-        labels = _to_edges(scene, found, markers, allowed & (is_core | is_crown), spread)
+        is_gap = is_core & close_along_lines(is_crown, _WIDEST_GAP_CELLS)
+        labels = _to_edges(scene, found, markers, allowed & (is_gap | is_crown), spread)
     crowns = Crowns(Raster(labels, grid), markers, is_smooth=True)
     if scene.treetops is not None:
         return crowns

@@ -13,7 +13,7 @@ from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, Raster
 from canopy.evaluation.matching import tally_boxes
 from canopy.io.raster.resample import averaged_onto
-from canopy.kernels.regions import zonal_count, zonal_max
+from canopy.kernels.regions import zonal_count, zonal_max, zonal_mean
 from canopy.mapping.settings import load_settings
 from scripts.accuracy import plots
 from tests.segment.drawn import cells_of, cones, distances_m, tops
@@ -74,6 +74,13 @@ def test_trees_of_any_size_are_found_once_with_their_height(radius_m, height_m, 
 def test_open_grown_oaks_stay_whole_and_dense_conifers_apart():
     for name in ("savanna", "conifer"):
         assert f1(name, found_by(Adaptive(), replace(stand(name), image=None))) > 0.93
+
+
+def test_a_crown_takes_no_bare_ground_even_if_its_box_is_too_wide():
+    scene = replace(stand("savanna"), image=None)
+    crowns = found_by(Adaptive(), scene)
+    bare_shares = zonal_mean(crowns.labels.values, scene.chm.values < 0.5, len(crowns))
+    assert bare_shares.max() < 0.1
 
 
 def test_outlines_from_points_are_smooth_valid_and_apart(savanna_map):
