@@ -68,6 +68,7 @@ nav:
       - inventory.md
       - correction.md
       - species.md
+      - health.md
       - stands.md
       - estimate.md
       - change.md

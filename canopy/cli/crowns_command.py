@@ -70,6 +70,9 @@ def crowns(
     metrics: Annotated[
         bool, Option("--metrics", help="Also each tree's stem diameter, biomass and crown base.")
     ] = False,
+    health: Annotated[
+        bool, Option("--health", help="Also how likely each tree is to be dead, from the image.")
+    ] = False,
     spectra: Annotated[
         bool, Option("--spectra", help="Also each crown's mean in every band of the image.")
     ] = False,

@@ -81,18 +81,23 @@ class Model:
 
     @cached_property
     def _session(self) -> Any:
-        # Only this stops ONNX Runtime's uploader and device ID, and it is read once, on import.
-        os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-        import onnxruntime
+        return start_session(self.content)
 
-        onnxruntime.disable_telemetry_events()  # Windows' own tracing ignores the variable.
-        options = onnxruntime.SessionOptions()
-        # Canopy shares out the cores itself.
-        options.intra_op_num_threads = options.inter_op_num_threads = 1
-        options.enable_mem_pattern = False
-        options.log_severity_level = 3
-        offered = [name for name in _PROVIDERS if name in onnxruntime.get_available_providers()]
-        return onnxruntime.InferenceSession(self.content, options, offered)
+
+def start_session(content: bytes) -> Any:
+    """An ONNX Runtime session for a model's bytes, on one thread."""
+    # Only this stops ONNX Runtime's uploader and device ID, and it is read once, on import.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()  # Windows' own tracing ignores the variable.
+    options = onnxruntime.SessionOptions()
+    # Canopy shares out the cores itself.
+    options.intra_op_num_threads = options.inter_op_num_threads = 1
+    options.enable_mem_pattern = False
+    options.log_severity_level = 3
+    offered = [name for name in _PROVIDERS if name in onnxruntime.get_available_providers()]
+    return onnxruntime.InferenceSession(content, options, offered)
 
 
 def blank_layers(name: str, version: int) -> np.ndarray:

@@ -54,7 +54,7 @@ def crown_spectra(trees: TreeTable, images: ImageMosaic, shift_m: tuple[float, f
     )
     files = shapely.STRtree([shapely.box(*bounds) for bounds in images.footprints(frame)])
     means = np.full((2, count, len(trees)), np.nan)
-    for rows in _neighbourhoods(shapes, images.pixel_m * np.sqrt(_VALUES_A_WINDOW / count)):
+    for rows in neighbourhoods(shapes, images.pixel_m * np.sqrt(_VALUES_A_WINDOW / count)):
         land = shapely.box(*shapely.total_bounds(shapes[rows]))
         windows = [
             _Pixels.read(images.files[at], images.images[at], first, land, frame)
@@ -71,7 +71,8 @@ def crown_spectra(trees: TreeTable, images: ImageMosaic, shift_m: tuple[float, f
     return TreeTable({"tree_id": trees.columns["tree_id"]} | columns, blanks, frame)
 
 
-def _neighbourhoods(shapes: np.ndarray, side_m: float) -> Iterator[np.ndarray]:
+def neighbourhoods(shapes: np.ndarray, side_m: float) -> Iterator[np.ndarray]:
+    """The rows of the shapes, grouped by square, so that one read of the image serves a group."""
     squares, square = np.unique(
         shapely.bounds(shapes)[:, :2] // side_m, axis=0, return_inverse=True
     )

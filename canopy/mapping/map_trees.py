@@ -18,6 +18,7 @@ from canopy.core.trees import Crowns
 from canopy.drawing import draw_curve
 from canopy.files.paths import PathLike
 from canopy.inventory.crown_spectra import wavelengths_nm
+from canopy.inventory.health import check_image_shows_health
 from canopy.io.points import PointInput, PointSource, PointSurvey
 from canopy.io.raster.file import fingerprint
 from canopy.kernels.regions import zonal_max
@@ -117,6 +118,7 @@ def map_trees(
     understorey: bool = False,
     metrics: bool = False,
     spectra: bool = False,
+    health: bool = False,
     workers: int | None = None,
     scheduler: "str | Client | None" = None,
     resume: bool = False,
@@ -210,6 +212,8 @@ def map_trees(
         Also give each tree's stem diameter, biomass, crown base and height percentiles.
     spectra
         Also write each crown's mean in every band of the image, to `spectra.parquet`.
+    health
+        Add each crown's `dead_probability`, from the image, and `ndvi` if it has near infrared.
     workers
         The number of cores to use. By default, all.
     scheduler
@@ -273,6 +277,7 @@ def map_trees(
             understorey=understorey,
             metrics=metrics,
             spectra=spectra,
+            health=health,
             workers=workers,
             scheduler=scheduler,
             resume=resume,
@@ -345,7 +350,7 @@ def _shares(request: Request) -> dict[str, float]:
         "assign": 0.5 * request.needs_whole_trees,
         "gather": 10.0 * (measures and has_points),
         "understorey": 5.0 * request.understorey,
-        "measure": 3.0 * (measures + request.spectra),
+        "measure": 3.0 * (measures + request.spectra + request.health),
         "points": 20.0 * request.write_points,
         "write": 2.0,
     }
@@ -364,6 +369,8 @@ def run_pipeline(job: Job, run: Run, warnings: list[str]) -> dict[str, Any]:
             Path(request.outlines), job.sources.place, *(request.refresh or ())[:2]
         )
     spectra = wavelengths_nm(job.sources.images) if request.spectra and job.sources.images else None
+    if request.health and (images := job.sources.images):
+        check_image_shows_health([band.name for band in images.bands], images.pixel_m)
     survey = prepare_survey(run, job, part)
     if not survey.gaps:  # A file that is repaired will be merged with the others again.
         run.release(READING, "reread")

@@ -117,6 +117,7 @@ class Request:
     understorey: bool = switch()
     metrics: bool = switch()
     spectra: bool = switch()
+    health: bool = switch()
 
     workers: int | None = None
     scheduler: "str | Client | None" = None
@@ -228,8 +229,9 @@ class Request:
                 raise InputError(f"--{flag} needs a point cloud. Give one, or leave the flag out.")
         if self.metrics and not self.has["has_heights"]:
             raise InputError("--metrics needs heights. Give a point cloud or --chm too.")
-        if self.spectra and self.image is None:
-            raise InputError("--spectra needs an image. Give --image, or leave the flag out.")
+        for flag, is_on in ("spectra", self.spectra), ("health", self.health):
+            if is_on and self.image is None:
+                raise InputError(f"--{flag} needs an image. Give --image, or leave the flag out.")
         for name in _FOR_FINDING if self.outlines is not None else ():
             if getattr(self, name) not in (None, False, "auto"):
                 raise InputError(

@@ -18,6 +18,7 @@ from canopy.core.method import Cover, ImageSource, Method, Scene
 from canopy.core.raster import Image, Raster
 from canopy.core.trees import Crowns, TreeTable
 from canopy.inventory.crown_spectra import crown_spectra
+from canopy.inventory.health import health_columns
 from canopy.inventory.ownership import NumberedTrees
 from canopy.inventory.tree_metrics import measured_layers
 from canopy.io.raster.mosaic import ImageMosaic
@@ -47,6 +48,7 @@ def steps_of(settings: Settings, flags: Collection[str] = ()) -> list["Step"]:
         Delineation(settings.method, settings.survey.correct_slope) if finds_crowns else None,
         UnderstoreyDetection() if understorey else None,
         TreeMeasurement(metrics) if metrics or understorey else None,
+        HealthAssessment() if "health" in flags else None,
         SpectraExtraction() if "spectra" in flags else None,
     ]
     return [step for step in steps if step is not None]
@@ -201,8 +203,10 @@ class Delineation(Step):
 
     def fitted(self, samples: Sequence[Patch]) -> Self:
         method, cover = self.method.fitted([s.scene for s in samples]), samples[0].scene._tree_cover
-        uses_cover = getattr(getattr(method, "mask", None), "kind", None) == "auto"
-        reach_m = cover.reach_m if cover and uses_cover else 0.0
+        mask: Any = getattr(method, "mask", None)
+        uses_cover = getattr(mask, "kind", None) == "auto"
+        # The mask's own reach, which is in the method's, overlaps the cover's.
+        reach_m = max(cover.reach_m - mask.reach_m, 0.0) if cover and uses_cover else 0.0
         return replace(self, method=method, cover_reach_m=reach_m)
 
     def reach_m(self, cell_m: float) -> float:
@@ -245,6 +249,18 @@ class TreeMeasurement(Step):
         trees = patch.tables["crowns"], patch.understorey
         layers = measured_layers(patch.numbered, patch.grid, *trees, self.metrics)
         return replace(patch, tables=patch.tables | layers)
+
+
+class HealthAssessment(Step):
+    """Judge from the image whether each crown is dead."""
+
+    stage = "measure"
+
+    def apply(self, patch: Patch) -> Patch:
+        crowns, image = patch.tables["crowns"], patch.scene._image_source
+        assert image is not None
+        crowns = replace(crowns, columns=crowns.columns | health_columns(crowns, image))
+        return replace(patch, tables=patch.tables | {"crowns": crowns})
 
 
 class SpectraExtraction(Step):

@@ -278,6 +278,19 @@ _METRICS = (
         "intensity",
     ),
 )
+_HEALTH = (
+    Column(
+        "dead_probability",
+        float,
+        "",
+        "Probability of being dead",
+        "With `--health` and a colour image: how likely the tree is to be dead",
+        "dead_prob",
+    ),
+    Column(
+        "ndvi", float, "", "NDVI", "With `--health` and near infrared: of the crown's mean bands"
+    ),
+)
 _SPECIES = (
     Column("species", str, "", "Species", "From `canopy species predict`: the likeliest species"),
     Column(
@@ -288,7 +301,9 @@ _SPECIES = (
         "From `canopy species predict`: the probability of that species",
     ),
 )
-COLUMNS = {column.name: column for column in (*_ALWAYS, *_OF_METHODS, *_METRICS, *_SPECIES)}
+COLUMNS = {
+    column.name: column for column in (*_ALWAYS, *_OF_METHODS, *_METRICS, *_HEALTH, *_SPECIES)
+}
 
 
 _BAND_LABELS = {"nir": "near infrared", "rededge": "red edge", "pan": "brightness"}

@@ -15,6 +15,7 @@ PARTS = (
     "ground",
     "doubts",
     "species",
+    "health",
     "calibration",
     "inventory",
     "estimates",

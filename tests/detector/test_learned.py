@@ -46,7 +46,7 @@ def layers_of(version, rows, cols):
 
 def test_the_weights_fit_in_a_small_wheel():
     sizes = [path.stat().st_size for path in (ROOT / "canopy/detector/weights").iterdir()]
-    assert len(sizes) == 2 * len(INPUTS)
+    assert len(sizes) == 2 * len(INPUTS) + 1
     assert sum(sizes) < 28e6
 
 
@@ -83,7 +83,7 @@ def test_a_tile_gets_the_whole_images_maps_although_its_pieces_have_a_narrow_rim
     uncut = crown_maps.crown_maps(Scene(image=image), *given).cover.values
     monkeypatch.setattr(crown_maps, "_FIXED_PIECE_CELLS", 128)
     whole = crown_maps.crown_maps(Scene(image=image), *given).cover.values
-    tile = Scene(image=image.on(grid.window(0, 0, 20, 230)), survey=grid)
+    tile = Scene(image=image.on(grid.window(0, 0, 20, 230)), _survey_grid=grid)
     in_view = 230 - crown_maps.view_cells(VERSION, ["image"])
     tiled = crown_maps.crown_maps(tile, *given).cover.values
     np.testing.assert_array_equal(tiled[:, :in_view], whole[:, :in_view])

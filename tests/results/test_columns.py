@@ -25,12 +25,18 @@ def _with_nulls(column, name):
 @pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
 def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savanna, tmp_path):
     asked = {"image": sample_data / "savanna_cir.tif", "understorey": True, "metrics": True}
-    full = canopy.map_trees(savanna, out=tmp_path / "full", **asked)
+    full = canopy.map_trees(savanna, out=tmp_path / "full", health=True, **asked)
     given = canopy.map_trees(
         chm=full.folder / "chm.tif", treetops=full.treetops, method="silva", out=tmp_path / "given"
     )
+    in_colour = {"image": asked["image"], "bands": "red,green,blue", "outlines": full.crowns[:3]}
+    judged = canopy.map_trees(**in_colour, health=True, out=tmp_path / "judged")
     written = {"source_file", "species", "species_probability"}
-    for layer in (given.crowns, *map(full.read, LAYERS)):
+    for layer in (
+        given.crowns,
+        judged.crowns[["dead_probability", "geometry"]],
+        *map(full.read, LAYERS),
+    ):
         for name in layer.columns.drop("geometry"):
             if name not in ("mean_nir", "mean_red", "mean_green"):
                 assert IS_OF_TYPE[COLUMNS[name].type](_with_nulls(layer[name], name)), name

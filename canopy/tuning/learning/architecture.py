@@ -79,11 +79,11 @@ def _image(ops: Operations, layers: Any) -> _Branch:
     """
     x = ops.conv("stem.colours", layers, 3, size=1)
     x = ops.max_pooled(ops.relu(ops.conv("stem.conv1", x, 64, size=7, stride=2)))
-    x = _resnet_stage(ops, "stem.layer1", x, 64, stride=1)
+    x = resnet_stage(ops, "stem.layer1", x, 64, stride=1)
     bands = ops.relu(ops.conv("image.bands", ops.mean_pooled(ops.mean_pooled(layers)), 24))
     levels = [ops.add(x, ops.conv("image.bands_added", bands, 64, size=1, plain=True))]
-    levels.append(_resnet_stage(ops, "resnet.layer2", levels[-1], 128))
-    levels.append(_resnet_stage(ops, "resnet.layer3", levels[-1], 256))
+    levels.append(resnet_stage(ops, "resnet.layer2", levels[-1], 128))
+    levels.append(resnet_stage(ops, "resnet.layer3", levels[-1], 256))
     widths = (40, 64, 96)
     levels = _narrowed(ops, levels, widths)
     x = ops.mean_pooled(ops.relu(ops.conv("image.wide.0", levels[-1], 96, size=1)))
@@ -95,14 +95,14 @@ def _image(ops: Operations, layers: Any) -> _Branch:
 def _fast_image(ops: Operations, x: Any) -> _Branch:
     """The first five blocks of ResNet-18."""
     levels = [ops.relu(ops.conv("resnet.conv1", x, 64, size=7, stride=2))]
-    levels.append(_resnet_stage(ops, "resnet.layer1", ops.max_pooled(levels[0]), 64, stride=1))
-    levels.append(_resnet_stage(ops, "resnet.layer2", levels[-1], 128))
-    levels.append(_resnet_stage(ops, "resnet.layer3", levels[-1], 256, blocks=1))
+    levels.append(resnet_stage(ops, "resnet.layer1", ops.max_pooled(levels[0]), 64, stride=1))
+    levels.append(resnet_stage(ops, "resnet.layer2", levels[-1], 128))
+    levels.append(resnet_stage(ops, "resnet.layer3", levels[-1], 256, blocks=1))
     widths = (24, 48, 96)
     return _decoder(ops, "image", _narrowed(ops, levels, widths), widths)
 
 
-def _resnet_stage(
+def resnet_stage(
     ops: Operations, name: str, x: Any, channels: int, stride: int = 2, blocks: int = 2
 ) -> Any:
     for block in range(blocks):

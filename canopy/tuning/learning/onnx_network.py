@@ -1,6 +1,6 @@
 """A network's plain weights, to and from an ONNX model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,24 +13,15 @@ from canopy.detector.outputs import CENTRE, INPUTS, Kind, PlattScaling
 from canopy.tuning.learning.architecture import forward_pass
 
 Weights = Mapping[str, np.ndarray]
+Shape = Sequence[int | None]
 _OPSET, _IR_VERSION = 17, 8
 
 
 def model_of(kind: Kind, version: int, weights: Weights, note: Mapping[str, Any]) -> Model:
-    graph = _Graph(weights)
+    graph = Graph(weights)
     forward_pass(graph, {name: name for name in INPUTS[kind]}, version)
-    graph.nodes[-1].output[0] = "maps"
-    channels = {name: blank_layers(name, version).shape[1] for name in INPUTS[kind]}
-    *inputs, output = (
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, [1, channels.get(name), None, None])
-        for name in (*INPUTS[kind], "maps")
-    )
-    proto = helper.make_model(
-        helper.make_graph(graph.nodes, kind, inputs, [output], graph.tensors),
-        producer_name="Canopy",
-        ir_version=_IR_VERSION,
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-    )
+    shapes = {name: [1, blank_layers(name, version).shape[1], None, None] for name in INPUTS[kind]}
+    proto = graph.model(kind, shapes, [1, None, None, None])
     return Model(
         kind, version, with_checksum(proto, {**note, "format_version": version, "kind": kind})
     )
@@ -52,7 +43,7 @@ def with_platt_scaling(
     return {**weights, f"{name}.weight": weight, f"{name}.bias": bias}
 
 
-class _Graph:
+class Graph:
     """Each operation adds a node, and returns the name of its result."""
 
     def __init__(self, weights: Weights) -> None:
@@ -88,6 +79,20 @@ class _Graph:
 
     def doubled(self, x: str) -> str:
         return self._node("Resize", x, "", "twice", mode="linear")
+
+    def model(self, name: str, inputs: Mapping[str, Shape], output: Shape) -> onnx.ModelProto:
+        """The last result is its output, `maps`."""
+        self.nodes[-1].output[0] = "maps"
+        *given, maps = (
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+            for name, shape in {**inputs, "maps": output}.items()
+        )
+        return helper.make_model(
+            helper.make_graph(self.nodes, name, given, [maps], self.tensors),
+            producer_name="Canopy",
+            ir_version=_IR_VERSION,
+            opset_imports=[helper.make_opsetid("", _OPSET)],
+        )
 
     def _node(self, operator: str, *inputs: str, **attributes: Any) -> str:
         result = f"x{len(self.nodes)}"
