@@ -29,6 +29,7 @@ from canopy.evaluation.scores import (
 )
 from canopy.files.paths import PathLike
 from canopy.io.points import read_points
+from canopy.lidar.returns import GROUND_CLASS
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
 from canopy.results.folder import raster_file, run_behind
@@ -37,7 +38,6 @@ from canopy.results.tree_map import open_backdrops
 _BLOCKS_A_SIDE = 10
 
 POINT_SUFFIXES = (".las", ".laz")
-_GROUND_CLASS = 2
 _SAME_POINT_M = 0.05
 
 _SEARCH_M = 15.0
@@ -76,7 +76,7 @@ def score_ground(predicted: Path, reference: Path) -> dict[str, Any]:
         )
     cloud = _read(predicted)
     true_cloud = None if reference.suffix.lower() == ".npy" else _read(reference)
-    truth = _labels(reference) if true_cloud is None else true_cloud.classification == _GROUND_CLASS
+    truth = _labels(reference) if true_cloud is None else true_cloud.classification == GROUND_CLASS
     if len(truth) != len(cloud):
         raise InputError(
             f"{predicted} has {len(cloud):,} points, but {reference} labels {len(truth):,}. "
@@ -92,7 +92,7 @@ def score_ground(predicted: Path, reference: Path) -> dict[str, Any]:
             f"{predicted} and {reference} hold different points, or in another order. "
             "Classify the reference's own points with `canopy ground`."
         )
-    found = cloud.classification == _GROUND_CLASS
+    found = cloud.classification == GROUND_CLASS
     if not found.any():
         raise InputError(f"{predicted} has no class 2. Classify it first with `canopy ground`.")
     scores = ground_errors(truth, found, np.column_stack([cloud.x, cloud.y]))
@@ -117,7 +117,7 @@ def _labels(path: Path) -> np.ndarray:
         raise InputError(
             f"{path} is not a list of labels. Save one boolean a point, True = ground."
         )
-    return np.array(labels == (1 if labels.max(initial=0) <= 1 else _GROUND_CLASS))
+    return np.array(labels == (1 if labels.max(initial=0) <= 1 else GROUND_CLASS))
 
 
 def find_offset(reference_xy: np.ndarray, predicted_xy: np.ndarray) -> np.ndarray | None:
