@@ -161,7 +161,9 @@ def _is_measured(name: str, table: pd.DataFrame) -> bool:
     """Whether a column of Canopy's crowns follows from the outline. Users also correct species."""
     if name in METRIC_COLUMNS:
         return "height_p95_m" in table  # Alone, `dbh_cm` is the user's own.
-    return bool(_BAND_MEAN.fullmatch(name)) or (name in COLUMNS and name != "species")
+    return bool(_BAND_MEAN.fullmatch(name)) or (
+        name in COLUMNS and name not in ("species", "subclass")
+    )
 
 
 def _tree_ids(

@@ -300,6 +300,7 @@ _SPECIES = (
         "Species probability",
         "From `canopy species predict`: the probability of that species",
     ),
+    Column("subclass", str, "", "Subclass", "From Leckie's classifier: the likeliest subclass"),
 )
 COLUMNS = {
     column.name: column for column in (*_ALWAYS, *_OF_METHODS, *_METRICS, *_HEALTH, *_SPECIES)
