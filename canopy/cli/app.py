@@ -81,6 +81,8 @@ def run() -> None:
     gc.set_threshold(2_000_000)
     # No matrix here is large, and idle BLAS threads spin on the cores that the kernels need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator would keep up to 50 MB that nothing else can use.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # A thread that comes back from a kernel would wait 5 ms for one that imports.
     sys.setswitchinterval(1e-3)
     tune_allocator()
