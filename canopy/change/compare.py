@@ -57,10 +57,7 @@ class Comparison:
         store.add_raster(CHM_BEFORE, Raster(before[own], tile))
         store.add_raster(CHM_AFTER, Raster(after[own], tile))
         store.add_array("cover", self._cover_m2(tile, before[own], after[own]))
-        gaps = self._gaps(before, after, around)[own]
-        # In whole cells of the lattice, so that the pieces of a gap join exactly.
-        place = Affine(1, 0, tile.first_col, 0, -1, -tile.first_row)
-        store.notes["gaps"] = list(features.shapes(gaps, gaps > 0, transform=place))
+        store.notes["gaps"] = _gap_pieces(self._gaps(before, after, around)[own], tile)
 
     def _measure_trees(self, tile: Grid) -> dict[str, DataFrame]:
         """The earlier and the later trees whose tops are in the tile."""
@@ -119,6 +116,18 @@ class Comparison:
             has_crossed &= high - low >= _LEAST_GAP_CHANGE_M
             codes[find_cover(grid, has_crossed, np.zeros(grid.shape), _GAP_WIDTH_M).gaps] = code
         return codes
+
+
+def _gap_pieces(codes: np.ndarray, tile: Grid) -> list[tuple[str, float, bool]]:
+    """Each piece as WKT, its code, and whether it may go on in the next tile.
+
+    They are in whole cells of the lattice, so that the pieces of a gap join exactly.
+    """
+    place = Affine(1, 0, tile.first_col, 0, -1, -tile.first_row)
+    edges = (*(place @ (0, tile.rows)), *(place @ (tile.cols, 0)))
+    found = features.shapes(codes, codes > 0, transform=place)
+    pieces = ((shapely.geometry.shape(piece), code) for piece, code in found)
+    return [(piece.wkt, code, bool(np.equal(piece.bounds, edges).any())) for piece, code in pieces]
 
 
 def _have_tops_in(trees: DataFrame, grid: Grid) -> np.ndarray:

@@ -107,8 +107,12 @@ def join_gaps(stores: Iterable[Store], cell_m: float) -> GeoDataFrame:
     pieces = [piece for store in stores for piece in store.notes()["gaps"]]
     kinds, shapes = [], []
     for kind, code in GAP_CODES.items():
-        own = [shapely.geometry.shape(shape) for shape, value in pieces if value == code]
-        whole = shapely.normalize(shapely.simplify(shapely.get_parts(shapely.union_all(own)), 0))
+        cut, uncut = (
+            shapely.from_wkt([wkt for wkt, *key in pieces if key == [code, is_cut]])
+            for is_cut in (True, False)
+        )
+        whole = np.append(uncut, shapely.get_parts(shapely.union_all(cut)))
+        whole = shapely.normalize(shapely.simplify(whole, 0))
         whole = whole[shapely.area(whole) * cell_m**2 >= _LEAST_GAP_M2]
         west, _, _, north = shapely.bounds(whole).T
         shapes += list(whole[np.lexsort((shapely.area(whole), west, -north))])
