@@ -36,7 +36,7 @@ from canopy.results.folder import (
     trees_file,
 )
 
-BATCH_ROWS = 50_000
+BATCH_ROWS = 5000
 _REMEDY = "Copy the results again, or run `canopy crowns` again."
 
 _MOST_AREA_CHANGE = 0.005
@@ -166,7 +166,7 @@ def _fault_of_edits(crowns: Layer, cell_m: float | None, stamp: object) -> str |
     ids, stated_m2, drawn = np.concatenate(
         [
             [*(table[name].to_numpy() for name in ("tree_id", "crown_area_m2")), _areas(table)]
-            for table in replace(crowns, batch_rows=4000).batches(["tree_id", "crown_area_m2"])
+            for table in crowns.batches(["tree_id", "crown_area_m2"])
         ],
         axis=1,
         dtype=float,

@@ -10,6 +10,7 @@ from pandas import DataFrame, concat
 
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.grid import CrsAndUnits, Grid
+from canopy.core.process import give_back_memory
 from canopy.core.trees import TreeTable, as_points
 from canopy.files.atomic import atomic_write
 from canopy.files.locations import local_path
@@ -162,8 +163,8 @@ def map_stands(
             )
             if not len(cells):
                 raise InputError(f"{folder} holds no surveyed land. Check the inputs of its run.")
-            rows, cols = lattice.cells_at(x, y)
-            tree_cells = cells.find(rows + lattice.first_row, cols + lattice.first_col)
+            give_back_memory()
+            tree_cells = cells.find(*Grid(cell_size_m, 0, 0, 1, 1).cells_at(x, y))
             stand_summary.write_cell_rasters(lattice, cells, tree_cells, draft.parent)
             if own is None:
                 least_m2 = min_area_ha and min_area_ha * M2_PER_HA
@@ -172,18 +173,17 @@ def map_stands(
                 by_cell = cells.surveyed_m2, cells.crown_m2, gaps_m2
                 areas_m2 = np.column_stack([np.bincount(numbers, areas) for areas in by_cell])
                 features = GeoDataFrame(geometry=shapes)
-            pairs = trees_in(shapes, x, y)
             holders, held = with_edge_trees(
-                pairs, shapes, x, y, np.array(on_edge), land.grid.cell_m
+                trees_in(shapes, x, y), shapes, x, y, np.array(on_edge), land.grid.cell_m
             )
             probable, species_error = read_probabilities(
                 folder, named, trees["tree_id"][:crown_count]
             )
-            members, errors = (
-                trees.join(probable).iloc[held].set_axis(holders),
-                total_errors(equations),
-            )
+            members = trees.drop(columns=["tree_id", "x", "y"]).join(probable)
+            members, errors = members.iloc[held].set_axis(holders), total_errors(equations)
             figures = summarise(shapes, areas_m2, members, errors, exclude_dead, species_error)
+            del members, cells, tree_cells, x, y  # Writing needs the room.
+            give_back_memory()
             if own is not None:
                 figures = without_partial_totals(figures, _TOTALS)
             stands = with_columns(features, figures.assign(stand_id=figures.index + 1))
@@ -247,7 +247,7 @@ def _with_stands(
     """The trees with the first stand that holds each."""
     first = np.full(len(trees), len(features))
     np.minimum.at(first, held, holders)
-    stems = trees.copy()
+    stems = trees.copy(deep=False)
     stems.insert(1, "stand_id", (first + 1) % (len(features) + 1))
     if (names := names_of(features)) is not None:
         stems.insert(2, "stand_name", np.append(names, [None])[first])
@@ -267,14 +267,20 @@ def _crowns_with_stands(crowns: Layer, stems: DataFrame, frame: CrsAndUnits) -> 
         yield TreeTable(columns, batch["geometry"].to_numpy(), frame)
 
 
+def _stem_points(stems: DataFrame, frame: CrsAndUnits) -> TreeTable:
+    columns = {name: stems[name].to_numpy() for name in stems.columns}
+    return as_points(TreeTable(columns, np.empty(len(stems), object), frame))
+
+
 def _write(
     path: Path, stands: GeoDataFrame, stems: DataFrame, crowns: Layer, frame: CrsAndUnits
 ) -> None:
     write_layer(path, stands, "stands")
-    columns = {name: stems[name].to_numpy() for name in stems.columns}
-    points = as_points(TreeTable(columns, np.empty(len(stems), object), frame))
-    write_trees(path, [points], "stems", "Point")
+    size = crowns.batch_rows
+    batches = [stems[start : start + size] for start in range(0, max(len(stems), 1), size)]
+    write_trees(path, (_stem_points(batch, frame) for batch in batches), "stems", "Point")
     write_trees(path, _crowns_with_stands(crowns, stems, frame), "crowns", crowns.geometry_type)
     add_styles(path)
     append_csv(path.with_name("stands.csv"), DataFrame(stands.drop(columns="geometry")).round(5))
-    append_csv(path.with_name("stems.csv"), stems.round(5))
+    for batch in batches:
+        append_csv(path.with_name("stems.csv"), batch.round(5))

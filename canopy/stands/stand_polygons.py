@@ -26,6 +26,8 @@ _FEW_STEMS_PER_M2 = 50 / 10_000
 # Unless the user names a least area, a patch may be smaller the more it stands out.
 _USUAL_LEAST_M2, _MOST_STEPS = 5000.0, 2.5
 
+_BATCH_PAIRS = 20_000
+
 _AREA, _CROWN_AREA, _STEMS, _MEASURED, _HEIGHT_SUM, _FIRST_SPECIES = range(6)
 
 
@@ -67,9 +69,9 @@ def regroup(
     """
     order = np.lexsort((cells.cols, cells.rows))
     totals = _totals(cells, tree_cells, heights_m, species)[order]
-    stands = np.argsort(order)
-    pairs = stands[_neighbours(cells)]
-    borders = np.ones(pairs.shape[1])
+    stands = np.argsort(order).astype(np.int32)
+    pairs = _neighbours(cells, stands)
+    borders = np.ones(pairs.shape[1], np.int32)
     while True:
         pairs, borders = _distinct(pairs, borders, len(totals))
         kept, absorbed = _next_merges(totals, pairs, borders, least_m2)
@@ -77,7 +79,7 @@ def regroup(
             return stands
         stays = np.ones(len(totals), np.bool_)
         stays[absorbed] = False
-        new = np.cumsum(stays) - 1
+        new = np.cumsum(stays, dtype=np.int32) - 1
         new[absorbed] = new[kept]
         totals[kept] += totals[absorbed]
         totals, pairs, stands = totals[stays], new[pairs], new[stands]
@@ -101,10 +103,10 @@ def _totals(
     return totals
 
 
-def _neighbours(cells: Cells) -> np.ndarray:
-    east, south = cells.find(cells.rows, cells.cols + 1), cells.find(cells.rows + 1, cells.cols)
-    pairs = np.array([np.tile(np.arange(len(cells)), 2), np.concatenate([east, south])])
-    return pairs[:, pairs[1] >= 0]
+def _neighbours(cells: Cells, stands: np.ndarray) -> np.ndarray:
+    """The stands of each cell and of the one to its east, and then to its south."""
+    beside = (cells.find(cells.rows + down, cells.cols + along) for down, along in ((0, 1), (1, 0)))
+    return np.hstack([(stands[found >= 0], stands[found[found >= 0]]) for found in beside])
 
 
 def _distinct(pairs: np.ndarray, borders: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -112,27 +114,33 @@ def _distinct(pairs: np.ndarray, borders: np.ndarray, count: int) -> tuple[np.nd
     apart = pairs[0] != pairs[1]
     first, second = np.sort(pairs[:, apart], axis=0)
     summed = sparse.csr_array((borders[apart], (first, second)), (count, count)).tocoo()
-    return np.array([summed.row, summed.col], np.int64), summed.data
+    return np.array([summed.row, summed.col], np.int32), summed.data
 
 
 def _next_merges(
     totals: np.ndarray, pairs: np.ndarray, borders: np.ndarray, least_m2: float | None
 ) -> np.ndarray:
     """The pairs that may merge and that are each other's cheapest choice."""
-    one, other = totals[pairs]
+    batches = np.array_split(pairs, pairs.shape[1] // _BATCH_PAIRS + 1, axis=1)
+    costs = np.concatenate([_merge_costs(*totals[batch], least_m2) for batch in batches]) / borders
+    costs = costs[is_allowed := np.isfinite(costs)]
+    # Equal costs, as on open land, are shuffled: in order, only one pair a round would merge.
+    order = np.lexsort((np.random.default_rng(0).random(len(costs)), costs))
+    ranked, ranks = pairs[:, is_allowed][:, order], np.arange(len(order), dtype=np.int32)
+    best = np.full(len(totals), len(ranks), np.int32)
+    for side in ranked:
+        np.minimum.at(best, side, ranks)
+    return ranked[:, (best[ranked[0]] == ranks) & (best[ranked[1]] == ranks)]
+
+
+def _merge_costs(one: np.ndarray, other: np.ndarray, least_m2: float | None) -> np.ndarray:
+    """Of each pair of rows of totals, and infinite where the two must stay apart."""
     areas = np.array([one[:, _AREA], other[:, _AREA]])
     difference = _squared_difference(one, other)
     by_contrast_m2 = _USUAL_LEAST_M2 / np.sqrt(difference).clip(1, _MOST_STEPS)
     is_small = areas.min(axis=0) < (by_contrast_m2 if least_m2 is None else least_m2)
-    allowed = np.flatnonzero((difference < 1) | is_small)
-    costs = (difference + 0.01) * areas.prod(axis=0) / areas.sum(axis=0) / borders
-    # Equal costs, as on open land, are shuffled: in order, only one pair a round would merge.
-    shuffle = np.random.default_rng(0).random(len(allowed))
-    ranked = pairs[:, allowed[np.lexsort((shuffle, costs[allowed]))]]
-    ranks = np.arange(ranked.shape[1])
-    best = np.full(len(totals), len(ranks))
-    np.minimum.at(best, ranked.ravel(), np.tile(ranks, 2))
-    return ranked[:, (best[ranked] == ranks).all(axis=0)]
+    costs = (difference + 0.01) * areas.prod(axis=0) / areas.sum(axis=0)
+    return np.where((difference < 1) | is_small, costs, np.inf)
 
 
 def _squared_difference(one: np.ndarray, other: np.ndarray) -> np.ndarray:
@@ -196,8 +204,8 @@ def outline_stands(cells: Cells, stands: np.ndarray, cell_m: float, limit: Bound
     breaks = (np.diff(stands) != 0) | (np.diff(rows) != 0) | (np.diff(cols) != 1)
     first, last = np.flatnonzero(np.append(True, breaks)), np.flatnonzero(np.append(breaks, True))
     edges = np.array([cols[first], -rows[first] - 1, cols[last] + 1, -rows[first]]) * cell_m
-    runs = np.split(shapely.box(*edges), np.flatnonzero(np.diff(stands[first])) + 1)
-    unions = shapely.simplify([shapely.union_all(boxes) for boxes in runs], 0)
+    runs = np.split(edges, np.flatnonzero(np.diff(stands[first])) + 1, axis=1)
+    unions = shapely.simplify([shapely.union_all(shapely.box(*own)) for own in runs], 0)
     return shapely.intersection(unions, shapely.box(*limit))
 
 

@@ -22,7 +22,7 @@ _TOP_TREES_PER_HA = 100
 # Moves a top that is exactly on a shared border into just one of the two stands.
 _NUDGE_M = (1e-4, -3e-5)
 _DEVIATIONS_FOR_95_PCT = 1.96
-_BATCH_TREES = 200_000
+_BATCH_TREES = 20_000
 
 NAMES: tuple[str, ...] = ("stem_density.tif", "closure.tif", "gaps.tif")
 DENSITY, CLOSURE, GAPS = NAMES
