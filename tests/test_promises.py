@@ -21,7 +21,7 @@ STORED = ROOT / "tests" / "stored"
 
 
 def interface():
-    """One line for each public name, parameter and flag."""
+    """One line for each public name, member, parameter and flag."""
     lines = set(canopy.__all__)
     for name in canopy.__all__:
         offered = getattr(canopy, name)
@@ -31,6 +31,8 @@ def interface():
                     lines.add(f"{name}({each.name}=)")
                 if each.kind == each.POSITIONAL_OR_KEYWORD:
                     lines.add(f"{name}({place}: {each.name})")
+            members = set(dir(offered)) - set(inspect.signature(offered).parameters)
+            lines |= {f"{name}.{each}" for each in members if not each.startswith("_")}
     for path, command in COMMANDS.items():
         lines |= {" ".join([*path, flag]) for option in options(command) for flag in option.opts}
     return lines

@@ -183,19 +183,19 @@ class Method(Options, ABC):
 
     def __new__(cls, **settings: Any) -> Self:
         method = super().__new__(cls)
-        object.__setattr__(method, "_given", tuple(settings))
+        object.__setattr__(method, "_passed", tuple(settings))
         return method
 
     @property
-    def given(self) -> tuple[str, ...]:
+    def _given(self) -> tuple[str, ...]:
         """The settings that were passed by name. A preset fills in only the others."""
-        return vars(self)["_given"]
+        return vars(self)["_passed"]
 
     def cell_m(self, pixel_m: float) -> float:
         """The cell size to work at, for an image of this pixel size and no heights."""
         return pixel_m
 
-    def working_cell_m(self, cell_m: float) -> float:
+    def _working_cell_m(self, cell_m: float) -> float:
         """The size of the cells that are searched for trees, in a scene of this cell size."""
         return cell_m
 
@@ -203,7 +203,7 @@ class Method(Options, ABC):
         """A copy that names any file of its own in full, heeds it, and notices if it changes."""
         return self
 
-    def at_own_scale(self) -> Self:
+    def _at_own_scale(self) -> Self:
         """A copy with the scale that any model of its own was trained at."""
         return self
 

@@ -95,7 +95,7 @@ class LearnedMethod(Method):
         return replace(self, model=path, model_sha256=network.sha256, scale_m=scale_m)
 
     def _fitted_tone(self, tone: Tone, samples: Sequence[Scene]) -> Tone:
-        if self.version == FAST_VERSION:
+        if self._version == FAST_VERSION:
             return tone.fitted(samples)
         if tone != Tone():
             warn(
@@ -104,12 +104,12 @@ class LearnedMethod(Method):
             )
         return tone
 
-    def at_own_scale(self) -> Self:
+    def _at_own_scale(self) -> Self:
         own_m = self.network().note.get("scale_m") if self.model else None
         return replace(self, scale_m=own_m or self.scale_m)
 
     @property
-    def version(self) -> int:
+    def _version(self) -> int:
         """Of the networks, which also decides how their maps become crowns."""
         if self.model is not None:
             return self.network().version
@@ -117,7 +117,7 @@ class LearnedMethod(Method):
 
     def network(self) -> Model:
         if self.model is None:
-            return shipped_model(self.kinds[0], self.version)
+            return shipped_model(self.kinds[0], self._version)
         model = open_model(Path(self.model))
         if model.kind != self.kinds[0]:
             raise InputError(
@@ -132,20 +132,20 @@ class LearnedMethod(Method):
         return model
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
-        return replace(self, scale_m=self.preprocessing(samples[0]).cell_m) if samples else self
+        return replace(self, scale_m=self._preprocessing(samples[0]).cell_m) if samples else self
 
     def reach_m(self, cell_m: float) -> float:
         scale_m = self.scale_m or max(2 * cell_m, 1)
-        cells: float = self.maps_reach_cells + 2 * MAX_RADIUS_CELLS
-        if self.version == VERSION:  # A crown may follow the canopy a little beyond its spread.
+        cells: float = self._maps_reach_cells + 2 * MAX_RADIUS_CELLS
+        if self._version == VERSION:  # A crown may follow the canopy a little beyond its spread.
             cells += max(self.spread - 0.75, 0) * MAX_RADIUS_CELLS
             cells += CLOSURE_REACH_CELLS * ("heights" in self.kinds)
         return cells * scale_m + 2 * cell_m
 
     @property
-    def maps_reach_cells(self) -> int:
-        falls_back = self.version == VERSION and "fused" in self.kinds
-        return view_cells(self.version, self.kinds) + AGREEMENT_REACH_CELLS * falls_back
+    def _maps_reach_cells(self) -> int:
+        falls_back = self._version == VERSION and "fused" in self.kinds
+        return view_cells(self._version, self.kinds) + AGREEMENT_REACH_CELLS * falls_back
 
     def delineate(self, scene: Scene) -> Crowns:
         maps, allowed = self.maps(scene), self._tree_cells(scene)
@@ -159,9 +159,9 @@ class LearnedMethod(Method):
 
     def maps(self, scene: Scene) -> CrownMaps:
         """What the networks see in a scene. They run once for it, whoever asks."""
-        models = {kind: shipped_model(kind, self.version) for kind in self.kinds[1:]}
+        models = {kind: shipped_model(kind, self._version) for kind in self.kinds[1:]}
         models = {self.kinds[0]: self.network(), **models}
-        key = (*models.values(), preprocessing := self.preprocessing(scene))
+        key = (*models.values(), preprocessing := self._preprocessing(scene))
         if key not in scene._cache:
             scene._cache[key] = crown_maps(scene, models, preprocessing)
         return scene._cache[key]
@@ -174,8 +174,12 @@ class LearnedMethod(Method):
         """Where a crown may lie, whatever the height there."""
         return replace(scene, min_height_m=-np.inf).eligible()
 
+    def lens(self, scene: Scene) -> Preprocessing:
+        """Kept for programs written against Canopy 0.1."""
+        return self._preprocessing(scene)
+
     @abstractmethod
-    def preprocessing(self, scene: Scene) -> Preprocessing:
+    def _preprocessing(self, scene: Scene) -> Preprocessing:
         """Its cell is `scale_m`, or what suits the scene's data."""
 
 
@@ -191,12 +195,12 @@ class Adaptive(LearnedMethod):
         1.0, "A factor on heights: higher takes lower growth for trees", low=0.2, high=10
     )
 
-    def preprocessing(self, scene: Scene) -> Preprocessing:
+    def _preprocessing(self, scene: Scene) -> Preprocessing:
         cell_m = self.scale_m or max(USUAL_CELL_M, scene.grid.cell_m / 2)
         return Preprocessing(cell_m, self.stretch, flips=self.flips)
 
     def _detections(self, maps: CrownMaps) -> Detections:
-        if self.version == VERSION:
+        if self._version == VERSION:
             maps = raised(maps, closure_log_odds(maps, self.network().heights_scaling))
         return super()._detections(maps)
 
@@ -228,14 +232,14 @@ class Optical(LearnedMethod):
             return method
         # A network that was trained on this site needs no help.
         network = self.network()
-        adapts = self.version == VERSION and not network.note.get("is_fine_tuned")
+        adapts = self._version == VERSION and not network.note.get("is_fine_tuned")
         offset = survey_offset(map(method.maps, samples), network.scaling) if adapts else 0.0
         return replace(method, score_offset=offset)
 
     def reach_m(self, cell_m: float) -> float:
         return super().reach_m(cell_m) + self.mask.reach_m
 
-    def preprocessing(self, scene: Scene) -> Preprocessing:
+    def _preprocessing(self, scene: Scene) -> Preprocessing:
         pixel_m = scene.grid.cell_m if scene._image_source is None else scene._image_source.pixel_m
         return Preprocessing(
             self.scale_m or image_cell_m(pixel_m), tone=self.tone, flips=self.flips
@@ -244,7 +248,7 @@ class Optical(LearnedMethod):
     def _detections(self, maps: CrownMaps) -> Detections:
         found = super()._detections(raised(maps, self.score_offset) if self.score_offset else maps)
         return (
-            found._replace(sides=found.sides * _SIDE_FACTOR) if self.version == VERSION else found
+            found._replace(sides=found.sides * _SIDE_FACTOR) if self._version == VERSION else found
         )
 
     def _tree_cells(self, scene: Scene) -> np.ndarray:
@@ -263,12 +267,12 @@ class Fused(Adaptive):
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
         method = replace(super().fitted(samples), tone=self._fitted_tone(self.tone, samples))
-        if self.version == VERSION and not self.network().note.get("is_trial"):
+        if self._version == VERSION and not self.network().note.get("is_trial"):
             warn_if_image_unused(map(method.maps, samples))
         return method
 
-    def preprocessing(self, scene: Scene) -> Preprocessing:
-        return replace(super().preprocessing(scene), tone=self.tone)
+    def _preprocessing(self, scene: Scene) -> Preprocessing:
+        return replace(super()._preprocessing(scene), tone=self.tone)
 
 
 def warn_if_image_unused(samples: Iterable[CrownMaps]) -> None:

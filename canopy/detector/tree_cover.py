@@ -40,7 +40,7 @@ class TreeCover:
 
     @property
     def reach_m(self) -> float:
-        return (self.detector.maps_reach_cells + BLOCK_CELLS) * (self.detector.scale_m or 1.0)
+        return (self.detector._maps_reach_cells + BLOCK_CELLS) * (self.detector.scale_m or 1.0)
 
     def crown_diameter_m(self, samples: Sequence[Scene]) -> float | None:
         """The geometric mean over the crowns that the network expects, by score and area."""

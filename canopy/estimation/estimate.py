@@ -122,11 +122,11 @@ def estimate(
             totals, frame = cells.of_survey(fit), survey.land.grid.frame
             _warn_of_extrapolation(totals, figures)
             found = Estimates(
-                out,
-                totals,
-                stands and in_map_units(with_columns(stands.features, figures), frame),
-                fit and in_map_units(fit.features(), frame),
-                fit and fit.accuracy(),
+                folder=out,
+                survey=totals,
+                stands=stands and in_map_units(with_columns(stands.features, figures), frame),
+                plots=fit and in_map_units(fit.features(), frame),
+                accuracy=fit and fit.accuracy(),
             )
             about = {"result": folder.resolve().name, "model": model and Path(model).name}
             with run.stage("write"):

@@ -35,7 +35,7 @@ _EXTRAPOLATION = "extrapolation.tif"
 _TABLES = {name: f"estimated_{name}.csv" for name in ("survey", "plots", "stands")}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Estimates:
     """The results of `estimate`, which its files also hold.
 

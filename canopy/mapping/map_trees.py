@@ -442,7 +442,7 @@ def _found_trees(job: Job, run: Run, survey: Survey) -> tuple[Trees, dict[str, A
         trees = stitch(run, survey.scenes, claims, methods)
     main, scenes = methods["crowns"], survey.scenes
     chosen: dict[str, Any] = {"method": describe_method(main)}
-    chosen["working_cell_m"] = main.working_cell_m(scenes.extent.cell_m)
+    chosen["working_cell_m"] = main._working_cell_m(scenes.extent.cell_m)
     if not hasattr(main, "model") and (mask := mask_name(main, survey.samples[0])):
         chosen["mask"] = mask
     if is_users_own(main):

@@ -190,7 +190,7 @@ class Request:
         method = self.method
         table = describe_method(method) if isinstance(method, Method) else {"name": method}
         if isinstance(method, Method) and (self.preset is not None or self.as_published):
-            table = {name: table[name] for name in ("name", *method.given)}
+            table = {name: table[name] for name in ("name", *method._given)}
         changes = merged(self.settings or {}, {"method": table})
         if self.model is not None:
             given = {"model": os.fspath(self.model), "model_sha256": "auto"}

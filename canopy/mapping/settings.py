@@ -135,7 +135,7 @@ def load_settings(
         if as_published and "valley" in layer and method_name != "valley":
             warn("The valley settings do nothing: --as-published leaves out the valley crowns.")
     if preset is not None and not any("scale_m" in layer["method"] for _, layer in layers):
-        settings = settings.with_method(settings.method.at_own_scale())
+        settings = settings.with_method(settings.method._at_own_scale())
     if method_name != "valley":
         return settings
     method = settings.method

@@ -221,7 +221,7 @@ class MaximaMethod(Method):
     def cell_m(self, pixel_m: float) -> float:
         return pixel_m * max(1, int(_FINEST_CELL_PIXELS * self.pixel_m / pixel_m))
 
-    def working_cell_m(self, cell_m: float) -> float:
+    def _working_cell_m(self, cell_m: float) -> float:
         return cell_m * max(1, round(self.pixel_m / cell_m))
 
     def fitted(self, samples: Sequence[Scene]) -> Self:
@@ -238,7 +238,7 @@ class MaximaMethod(Method):
         return method
 
     def reach_m(self, cell_m: float) -> float:
-        pixel_m = self.working_cell_m(cell_m)
+        pixel_m = self._working_cell_m(cell_m)
         contrast_m = _CONTRAST_RADIUS_M + smoothing_reach_m(pixel_m, pixel_m)
         # Blocks cut by the border, the filters' 3 by 3 window and interpolation add a pixel each.
         search_m = max(self._search_reach_m(pixel_m), contrast_m) + 3 * pixel_m

@@ -269,7 +269,7 @@ class ValleyFollowing(Method):
         wanted_m = automatic_m if self.pixel_m is None else self.pixel_m
         return pixel_m * max(1, round(wanted_m / pixel_m))
 
-    def working_cell_m(self, cell_m: float) -> float:
+    def _working_cell_m(self, cell_m: float) -> float:
         cell_m = self.image_cell_m or cell_m
         wanted_m = self._diameter_m / _CELLS_ACROSS if self.pixel_m is None else self.pixel_m
         return cell_m * max(1, round(wanted_m / cell_m))
@@ -295,7 +295,7 @@ class ValleyFollowing(Method):
         return method
 
     def reach_m(self, cell_m: float) -> float:
-        working_m = self.working_cell_m(cell_m)
+        working_m = self._working_cell_m(cell_m)
         smoothing_m = smoothing_reach_m(self._sigma_m * local_sizes.SIZE_RANGE, working_m)
         average_m = self._average_cells(working_m) * working_m
         radius_m = max(self._radius_m, _RADIUS_DIAMETERS * self._diameter_m)
@@ -403,7 +403,7 @@ class ValleyFollowing(Method):
         return replace(self, view_angle=view_angle).updated(thresholds)
 
     def _working_blocks(self, grid: Grid) -> Blocks:
-        return Blocks.of_about(self.working_cell_m(grid.cell_m), grid)
+        return Blocks.of_about(self._working_cell_m(grid.cell_m), grid)
 
     def _coarsened(self, light: Raster, trees: np.ndarray) -> tuple[Raster, np.ndarray]:
         blocks = self._working_blocks(light.grid)

@@ -148,7 +148,7 @@ def site_samples(
     for index, plot in enumerate(numbers):
         scene, is_own = scenes[plot], is_training & (plots.plot_of == plot)
         labels = _labels(plots.reference.select(is_own), scene, method)
-        preprocessing = method.preprocessing(scene)
+        preprocessing = method._preprocessing(scene)
         sample = TrainingSample(
             labels, _marked_land(plots, scene, is_own), stretch=preprocessing.stretch
         )
@@ -159,7 +159,7 @@ def site_samples(
         if scene._image_source is not None and method.needs != "chm":
             pixel_m = max(
                 scene._image_source.pixel_m,
-                0.8 * preprocessing.cell_m / PIXELS_PER_CELL[method.version],
+                0.8 * preprocessing.cell_m / PIXELS_PER_CELL[method._version],
             )
             image = scene._image_source.read(
                 Grid.covering(scene.grid.bounds, pixel_m, scene.grid.frame)

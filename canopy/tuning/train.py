@@ -227,7 +227,7 @@ def train(
         note = known | {"trained_on": trained_on, "scale_m": scale_m}
         note["is_fine_tuned"] = bool(improved or known.get("is_fine_tuned"))
         with atomic_write(out) as draft:
-            draft.write_bytes(model_of(start.kinds[0], start.version, weights, note).content)
+            draft.write_bytes(model_of(start.kinds[0], start._version, weights, note).content)
         methods = {
             f"Before: F1 {before:.2f}": start,
             f"After: F1 {after if improved else before:.2f}": (
