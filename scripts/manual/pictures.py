@@ -198,7 +198,9 @@ def change() -> None:
 
 
 def report() -> None:
-    page = canopy.write_report(canopy.map_trees(OAK_POINTS, out="savanna"))
+    result = canopy.map_trees(OAK_POINTS, out="savanna")
+    canopy.evaluate(result, DATA / "savanna_trees.gpkg", save=True)
+    page = canopy.write_report(result)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         tab = browser.new_page(viewport={"width": 1200, "height": 800})
