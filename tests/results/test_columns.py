@@ -31,7 +31,7 @@ def test_the_columns_that_are_written_are_those_of_the_schema(sample_data, savan
     )
     in_colour = {"image": asked["image"], "bands": "red,green,blue", "outlines": full.crowns[:3]}
     judged = canopy.map_trees(**in_colour, health=True, out=tmp_path / "judged")
-    written = {"source_file", "species", "species_probability"}
+    written = {"source_file", "species", "species_probability", "subclass"}
     for layer in (
         given.crowns,
         judged.crowns[["dead_probability", "geometry"]],
