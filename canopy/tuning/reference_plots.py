@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
@@ -137,9 +137,10 @@ class Plots:
             footprint = self.survey.footprint
             scenes = replace(self.survey.scenes, extent=footprint.extent(cell_m))
             around = map(footprint.within, plot_surroundings(self.reference, self.areas))
+            read = cache(scenes.read)  # A small plot is also the sample, and is mapped only once.
             self._scenes[cell_m] = (
-                [scenes.read(part.extent(cell_m)) for part in around],
-                [scenes.read(window) for window in footprint.samples(cell_m)],
+                [read(part.extent(cell_m)) for part in around],
+                [read(window) for window in footprint.samples(cell_m)],
             )
         return self._scenes[cell_m]
 
