@@ -234,8 +234,9 @@ def save_table(store: StoreWriter, layer: str, table: TreeTable) -> None:
 
 def load_table(store: Store, layer: str, frame: CrsAndUnits) -> TreeTable:
     names = store.notes()[f"{layer}/columns"]
-    columns = {name: store.array(f"{layer}/column/{name}") for name in names}
-    wkb, ends = store.array(f"{layer}/wkb").tobytes(), store.array(f"{layer}/wkb_ends").tolist()
+    keys = (f"{layer}/{key}" for key in ("wkb", "wkb_ends", *(f"column/{name}" for name in names)))
+    joined, offsets, *values = (array for _, array in store.arrays(keys))
+    columns, wkb, ends = dict(zip(names, values, strict=True)), joined.tobytes(), offsets.tolist()
     outlines = np.empty(len(ends) - 1, object)
     outlines[:] = [wkb[start:stop] for start, stop in pairwise(ends)]
     return TreeTable(columns, outlines, frame)
