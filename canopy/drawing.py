@@ -93,8 +93,9 @@ def height_palette() -> np.ndarray:
 
 def height_indices(chm: Raster, top_m: float) -> np.ndarray:
     """Each cell's place in `height_palette`."""
-    levels = np.clip(chm.values * np.float32(NO_DATA_INDEX / top_m), 0, NO_DATA_INDEX - 1)
-    return np.fmin(levels, NO_DATA_INDEX).astype(np.uint8)
+    levels = chm.values * np.float32(NO_DATA_INDEX / top_m)
+    levels.clip(0, NO_DATA_INDEX - 1, out=levels)
+    return np.fmin(levels, NO_DATA_INDEX, out=levels).astype(np.uint8)
 
 
 def image_colours(image: Image) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The page of a change folder: both dates under a swipe, the trees' fates, and the totals."""
 
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -38,17 +39,15 @@ def change_page(folder: Path) -> bytes:
         chms = [ChmMosaic((inspect_raster(folder / name),), {}) for name in files.RASTERS[:2]]
     first = chms[0].files[0]
     extent = Grid.covering(first.bounds(first.frame), first.pixel_m, first.frame)
-    heights = [Backdrops(extent, chm, None, (0, 0)).chm(extent.bounds, _MOST_SIDE) for chm in chms]
-    top_m = max(drawing.top_height_m(chm.values) for chm in heights if chm)
+    parts, top_m = _pictures(chms, extent)
     trees = change_layer(folder, "trees")
     drawn = _drawn_trees(trees)
-    gaps = next(change_layer(folder, "gaps").batches())[:_MOST_GAPS]
-    view: dict[str, Any] = {
-        "trees": pack_features(drawn, extent),
-        "gaps": pack_features(gaps, extent),
-    }
-    for date, chm in zip(("before", "after"), heights, strict=True):
-        view |= {date: pack_chm(chm, top_m, extent)} if chm else {}
+    gaps = next(replace(change_layer(folder, "gaps"), batch_rows=_MOST_GAPS).batches())
+    parts += [
+        as_text({name: pack_features(table.slice(start, trees.batch_rows), extent)})
+        for name, table in (("trees", drawn), ("gaps", gaps))
+        for start in range(0, max(len(table), 1), trees.batch_rows)
+    ]
     stands = open_layers(folder / files.GEOPACKAGE).get("stands")
     return render(
         "change.html",
@@ -62,13 +61,21 @@ def change_page(folder: Path) -> bytes:
         tables=summary_tables(record),
         stands=stands and _stands_table(stands),
         left_out=trees.rows - len(drawn),
-        parts=[as_text(view)],
+        parts=parts,
         top_m=top_m,
         statuses=files.STATUS_COLOURS,
         gap_kinds=files.GAP_COLOURS,
         map_settings=page_settings(extent)
         | {"colours": files.STATUS_COLOURS | files.GAP_COLOURS, "labels": files.LABELS},
     )
+
+
+def _pictures(chms: list[ChmMosaic], extent: Grid) -> tuple[list[str], float]:
+    """Each date's part of the page, and the height that ends their colour ramp."""
+    heights = [Backdrops(extent, chm, None, (0, 0)).chm(extent.bounds, _MOST_SIDE) for chm in chms]
+    top_m = max(drawing.top_height_m(chm.values) for chm in heights if chm)
+    dated = zip(("before", "after"), heights, strict=True)
+    return [as_text({date: pack_chm(chm, top_m, extent)}) for date, chm in dated if chm], top_m
 
 
 def _headline(whole: dict[str, Any]) -> list[tuple[str, str]]:

@@ -13,6 +13,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Image, Raster
 from canopy.drawing import plot_crowns
 from canopy.files.paths import PathLike
+from canopy.io.raster.access import reading_once
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_chms, open_images
 from canopy.io.raster.resample import highest
@@ -63,7 +64,8 @@ class Backdrops:
         if self.chms is None:
             return None
         grid = self._grid(bounds, self.chms.pixel_m, most_side)
-        return self.chms.read(grid, preview=True)
+        with reading_once():
+            return self.chms.read(grid, preview=True)
 
     def image(self, bounds: Bounds, most_side: int) -> Image | None:
         if self.images is None:

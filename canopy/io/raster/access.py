@@ -39,7 +39,7 @@ _WEB_DRIVERS = {".jp2": "JP2OpenJPEG", ".jpg": "JPEG", ".jpeg": "JPEG", ".png": 
 _WEB_DRIVERS |= {".asc": "AAIGrid", ".img": "HFA", ".pix": "PCIDSK"}
 _WEB_DRIVERS |= dict.fromkeys((".bil", ".bip", ".bsq", ".dat"), "ENVI")
 _TEXT_DRIVERS = ("AAIGrid", "GSAG")
-_CACHE_BYTES = 96 * 1024**2
+_CACHE_BYTES, _LEAST_CACHE_BYTES = 96 * 1024**2, 16 * 1024**2
 _GDAL_SETTINGS = {
     # Without these two, a truncated JPEG or PNG is padded and passed off as whole.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": True,
@@ -59,6 +59,18 @@ def gdal_environment(**settings: object) -> Iterator[None]:
     """The settings under which Canopy reads and writes rasters."""
     with _small_cache(), _dropping_garbled_messages(), rasterio.Env(**_GDAL_SETTINGS, **settings):
         yield
+
+
+@contextmanager
+def reading_once(block_row_bytes: int = 0) -> Iterator[None]:
+    """Around one pass over a whole raster, which would fill the cache with useless blocks."""
+    needed_bytes = _LEAST_CACHE_BYTES + 2 * block_row_bytes
+    with _small_cache():
+        set_gdal_config("GDAL_CACHEMAX", min(needed_bytes, _CACHE_BYTES))
+        try:
+            yield
+        finally:
+            set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
 
 
 @shared_by_threads

@@ -25,7 +25,7 @@ from canopy.core.process import ignoring_warnings
 from canopy.core.raster import Raster
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
-from canopy.io.raster.access import gdal_environment
+from canopy.io.raster.access import gdal_environment, reading_once
 
 # A block's row and column.
 Block = tuple[int, int]
@@ -86,9 +86,11 @@ def publish(
 
     With overviews GDAL visits every cell of the extent; without, only the stored blocks.
     """
-    with writing(path):
+    with writing(path), ExitStack() as exits:
         with open_tiff(draft, "r+") as source:
             side, kind = source.block_shapes[0][0], source.dtypes[0]
+            row_bytes = source.width * source.count * np.dtype(kind).itemsize
+            exits.enter_context(reading_once(side * row_bytes))
             bits = source.tags(1, "IMAGE_STRUCTURE").get("NBITS")
             levels = math.ceil(math.log2(max(source.shape) / _SMALLEST_OVERVIEW_CELLS))
             if overviews and levels > 0:
