@@ -25,7 +25,13 @@ from canopy.detector.fallback import AGREEMENT_REACH_CELLS
 from canopy.detector.fast_layers import Tone
 from canopy.detector.models import Kind, Model, open_model, shipped_model
 from canopy.detector.outputs import FAST_VERSION, USUAL_CELL_M, VERSION, image_cell_m
-from canopy.detector.scores import CLOSURE_REACH_CELLS, closure_log_odds, raised, survey_offset
+from canopy.detector.scores import (
+    CLOSURE_REACH_CELLS,
+    closure_log_odds,
+    raised,
+    regrowth_log_odds,
+    survey_offset,
+)
 from canopy.optical.tree_mask import TreeMask
 from canopy.segment import drop_small
 
@@ -153,7 +159,7 @@ class LearnedMethod(Method):
         if scene.treetops is not None:
             found = crowns_at(maps, scene.treetops, scene.grid)
             return grown_crowns(scene, maps, found, allowed, self.spread * _GIVEN_TOP_SPREAD)
-        found = moved_onto(self._detections(maps), maps.centre.grid, scene.grid)
+        found = moved_onto(self._detections(maps, scene), maps.centre.grid, scene.grid)
         crowns = grown_crowns(scene, maps, found, allowed, self.spread)
         return drop_small(crowns, self.min_area_m2)
 
@@ -166,7 +172,7 @@ class LearnedMethod(Method):
             scene._cache[key] = crown_maps(scene, models, preprocessing)
         return scene._cache[key]
 
-    def _detections(self, maps: CrownMaps) -> Detections:
+    def _detections(self, maps: CrownMaps, scene: Scene) -> Detections:
         # Two like boxes whose centres are `spacing` radii apart share this much.
         return non_max_suppression(maps, self.min_score, max_overlap=1 - self.spacing / 2)
 
@@ -199,10 +205,16 @@ class Adaptive(LearnedMethod):
         cell_m = self.scale_m or max(USUAL_CELL_M, scene.grid.cell_m / 2)
         return Preprocessing(cell_m, self.stretch, flips=self.flips)
 
-    def _detections(self, maps: CrownMaps) -> Detections:
-        if self._version == VERSION:
-            maps = raised(maps, closure_log_odds(maps, self.network().heights_scaling))
-        return super()._detections(maps)
+    def _detections(self, maps: CrownMaps, scene: Scene) -> Detections:
+        if self._version == FAST_VERSION:
+            return super()._detections(maps, scene)
+        network = self.network()
+        log_odds = closure_log_odds(maps, network.heights_scaling)
+        if scene.chm is not None and not network.note.get("is_fine_tuned"):
+            log_odds += regrowth_log_odds(maps, scene.chm, self.stretch)
+        if maps.image_weight is not None:
+            log_odds *= 1 - np.nan_to_num(maps.image_weight.values)
+        return super()._detections(raised(maps, log_odds), scene)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -245,8 +257,9 @@ class Optical(LearnedMethod):
             self.scale_m or image_cell_m(pixel_m), tone=self.tone, flips=self.flips
         )
 
-    def _detections(self, maps: CrownMaps) -> Detections:
-        found = super()._detections(raised(maps, self.score_offset) if self.score_offset else maps)
+    def _detections(self, maps: CrownMaps, scene: Scene) -> Detections:
+        maps = raised(maps, self.score_offset) if self.score_offset else maps
+        found = super()._detections(maps, scene)
         return (
             found._replace(sides=found.sides * _SIDE_FACTOR) if self._version == VERSION else found
         )

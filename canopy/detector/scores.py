@@ -5,10 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from canopy.core.raster import Raster
 from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.outputs import PlattScaling
+from canopy.detector.rescale import rescaled
 from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
 from canopy.segment import local_maxima
+
+# Land counts as regrowth as this share of it is low growth, less twice the share that is tall.
+_LOW_GROWTH_M, _TALL_M, _REGROWTH_SHARES = (0.7, 4.0), 5.0, (0.25, 0.45)
+_REGROWTH_LOG_ODDS, _REGROWTH_SIGMA_CELLS = 2.0, 16
 
 # The constants below are in the network's own log-odds, before its Platt scaling.
 _CLOSURE_LOG_ODDS = 1.2
@@ -23,10 +29,17 @@ _FOREST_COVER, _LEAST_PEAKS = 0.5, 30
 def closure_log_odds(maps: CrownMaps, scaling: PlattScaling) -> np.ndarray:
     """A faint peak of the heights is more often a tree in closed canopy than in the open."""
     closure = gaussian(maps.cover.values, _CLOSURE_SIGMA_CELLS)
-    log_odds = scaling.slope * _CLOSURE_LOG_ODDS * (closure - 0.5)
-    if maps.image_weight is None:
-        return log_odds
-    return log_odds * (1 - np.nan_to_num(maps.image_weight.values))
+    return scaling.slope * _CLOSURE_LOG_ODDS * (closure - 0.5)
+
+
+def regrowth_log_odds(maps: CrownMaps, chm: Raster, stretch: float) -> np.ndarray:
+    """A low peak is mostly a shrub among grown trees, but a tree where all the growth is low."""
+    heights_m = rescaled(chm.values, chm.grid, maps.centre.grid) * stretch
+    is_low = (heights_m > _LOW_GROWTH_M[0]) & (heights_m < _LOW_GROWTH_M[1])
+    votes = np.where(np.isnan(heights_m), np.nan, is_low - np.float32(2) * (heights_m > _TALL_M))
+    share = np.nan_to_num(gaussian(votes, _REGROWTH_SIGMA_CELLS))
+    least, most = _REGROWTH_SHARES
+    return _REGROWTH_LOG_ODDS * ((share - least) / (most - least)).clip(0, 1)
 
 
 def survey_offset(samples: Iterable[CrownMaps], scaling: PlattScaling) -> float:

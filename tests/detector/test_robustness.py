@@ -131,3 +131,12 @@ def test_regrowth_and_tall_close_plantations_are_found(height_m, radius_m, stems
         Adaptive(), Scene(Raster(chm.values + stems_m * (chm.values > 0).astype("f4"), chm.grid))
     )
     assert len(set(cells_of(crowns.tops)) & set(tops)) >= 90
+
+
+def test_real_regrowth_is_found_and_the_grown_stand_beside_it_is_unchanged(real_data, monkeypatch):
+    scene = Scene(canopy.read_chm(real_data / "surveys" / "kootenay_chm.tif"))
+    heights_m = scene.chm.values[found_by(Adaptive(), scene).tops]
+    monkeypatch.setattr("canopy.detector.scores._REGROWTH_LOG_ODDS", 0)
+    plain_m = scene.chm.values[found_by(Adaptive(), scene).tops]
+    assert (heights_m < 3).sum() > 2 * (plain_m < 3).sum() > 0
+    assert (heights_m > 6).sum() == pytest.approx((plain_m > 6).sum(), rel=0.02)
