@@ -109,3 +109,11 @@ def test_two_dates_are_told_from_two_flights_of_one(tmp_path, later, is_doubted)
     write(tmp_path / "a.las", stand(trees=[*TREES, (30, 30, 20, 9)], ground_code=2))
     write(tmp_path / "b.las", stand(trees=[*later, (30, 30, 20, 9)], ground_code=2, seed=1))
     assert ("two dates" in str(canopy.describe_inputs(tmp_path)["findings"])) == is_doubted
+
+
+@pytest.mark.parametrize("share", [0.04, 0.2])
+def test_sparse_strips_of_one_flight_are_not_two_dates(savanna_cloud, tmp_path, share):
+    draws = np.random.default_rng(0).random(len(savanna_cloud))
+    savanna_cloud[draws < share].write(tmp_path / "a.las")
+    savanna_cloud[draws > 1 - share].write(tmp_path / "b.las")
+    assert "two dates" not in str(canopy.describe_inputs(tmp_path)["findings"])

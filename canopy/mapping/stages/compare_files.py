@@ -58,6 +58,8 @@ _MOST_GROWTH_M = 10.0
 # Two looks at one canopy differ at the edges of crowns, but hardly in the tops near each cell.
 _CANOPY_M, _GROWTH_M, _CHANGE_M, _CHANGED_SHARE = 2.0, 0.5, 3.0, 0.05
 _LEAST_CANOPY_CELLS = 300
+# Single returns miss the edges of crowns by more, and where they fill few cells, whole tops.
+_CLOUD_SLACK_CELLS, _LEAST_FILLED_SHARE = 2, 0.5
 
 _FINEST_SAMPLE_M = 0.25
 _SUNK_M = 2.0
@@ -101,7 +103,9 @@ def compare_clouds(
             both = levels(one, window), levels(other, window)
             if offset := _cloud_offset(*both):
                 if is_whole and abs(offset.rise_m) < _WORTH_A_WARNING_M:
-                    offset = offset._replace(has_changed=_has_changed(*map(_Levels.canopy, both)))
+                    one_m, other_m = (each.canopy() for each in both)
+                    changed = _has_changed(one_m, other_m, _CLOUD_SLACK_CELLS)
+                    offset = offset._replace(has_changed=changed)
                 yield offset
                 return
 
@@ -265,8 +269,9 @@ class _Levels(NamedTuple):
         return cls(floor, vendors, dilate_octagon(top, _RADIUS_M), lowest.present)
 
     def canopy(self) -> np.ndarray:
-        """The height of the tops, where returns lie all around."""
+        """The height of the tops, where returns lie all around and are not too sparse."""
         is_inner = erode_octagon(~np.isnan(self.floor), 2 * _RADIUS_M) > 0
+        is_inner &= (self.filled & is_inner).sum() >= _LEAST_FILLED_SHARE * is_inner.sum()
         return np.where(is_inner, self.top - self.floor, np.nan)
 
 
@@ -342,13 +347,19 @@ def _canopies(both: np.ndarray, kind: str, cell_m: float) -> np.ndarray:
     return np.stack([dilate_octagon(each, radius) for each in heights]) - floor + 0 * both
 
 
-def _has_changed(one_m: np.ndarray, other_m: np.ndarray) -> bool | None:
-    """Whether the tops of a canopy have grown all over, or come or gone in part."""
-    rises_m = (other_m - one_m)[np.maximum(one_m, other_m) > _CANOPY_M]
+def _has_changed(one_m: np.ndarray, other_m: np.ndarray, slack_cells: int = 0) -> bool | None:
+    """Whether the tops of a canopy have grown all over, or come or gone in part.
+
+    A top has come or gone only if the other file has none as high within `slack_cells`.
+    """
+    is_canopy = np.maximum(one_m, other_m) > _CANOPY_M
+    rises_m = (other_m - one_m)[is_canopy]
     if len(rises_m) < _LEAST_CANOPY_CELLS or np.quantile(abs(rises_m), 0.98) < _UNMOVED_M:
         return None
     has_grown = abs(np.median(rises_m)) > _GROWTH_M
-    return bool(has_grown or np.mean(abs(rises_m) > _CHANGE_M) > _CHANGED_SHARE)
+    near_one_m, near_other_m = (dilate_octagon(each, slack_cells) for each in (one_m, other_m))
+    steps_m = np.maximum(one_m - near_other_m, other_m - near_one_m)[is_canopy]
+    return bool(has_grown or np.mean(steps_m > _CHANGE_M) > _CHANGED_SHARE)
 
 
 def _likeness(both: np.ndarray, kind: str) -> float:
