@@ -82,6 +82,7 @@ def plots(scratch: Path) -> None:
     job = cost(crowns(out, inputs.plots(scratch, tile, 1000)))
     writing_s = json.loads((out / "run.json").read_bytes())["timings_s"]["write"]
     seconds = {"`canopy crowns`": job.seconds, "Of that, writing": writing_s}
+    seconds["`canopy stands`"] = cost(canopy("stands", out, "--overwrite", "--quiet")).seconds
     print_table(["1,000 plots of 20 m", "Seconds"], [[n, f"{s:.1f}"] for n, s in seconds.items()])
 
 
