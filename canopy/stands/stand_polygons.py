@@ -122,7 +122,7 @@ def _next_merges(
 ) -> np.ndarray:
     """The pairs that may merge and that are each other's cheapest choice."""
     batches = np.array_split(pairs, pairs.shape[1] // _BATCH_PAIRS + 1, axis=1)
-    costs = np.concatenate([_merge_costs(*totals[batch], least_m2) for batch in batches]) / borders
+    costs = np.concatenate([_merge_costs(totals[batch], least_m2) for batch in batches]) / borders
     costs = costs[is_allowed := np.isfinite(costs)]
     # Equal costs, as on open land, are shuffled: in order, only one pair a round would merge.
     order = np.lexsort((np.random.default_rng(0).random(len(costs)), costs))
@@ -133,10 +133,9 @@ def _next_merges(
     return ranked[:, (best[ranked[0]] == ranks) & (best[ranked[1]] == ranks)]
 
 
-def _merge_costs(one: np.ndarray, other: np.ndarray, least_m2: float | None) -> np.ndarray:
+def _merge_costs(paired: np.ndarray, least_m2: float | None) -> np.ndarray:
     """Of each pair of rows of totals, and infinite where the two must stay apart."""
-    areas = np.array([one[:, _AREA], other[:, _AREA]])
-    difference = _squared_difference(one, other)
+    areas, difference = paired[:, :, _AREA], _squared_difference(*paired)
     by_contrast_m2 = _USUAL_LEAST_M2 / np.sqrt(difference).clip(1, _MOST_STEPS)
     is_small = areas.min(axis=0) < (by_contrast_m2 if least_m2 is None else least_m2)
     costs = (difference + 0.01) * areas.prod(axis=0) / areas.sum(axis=0)
