@@ -1,9 +1,11 @@
 """The list of commands, and the exit status of each outcome."""
 
 import gc
+import io
 import os
 import signal
 import sys
+from typing import Any
 
 import typer
 
@@ -19,6 +21,9 @@ from canopy.cli.reference_commands import calibrate, evaluate, train
 from canopy.cli.result_commands import report, species, stands
 from canopy.core.errors import InputError
 from canopy.core.process import tune_allocator
+from canopy.files.locations import without_secrets
+
+_USAGE_ERROR: Any = typer.BadParameter.__base__  # which typer does not export
 
 app = typer.Typer(
     help="Map individual trees from airborne lidar, imagery or both.",
@@ -66,13 +71,18 @@ def main(argv: list[str]) -> int:
     with escaping_unprintable():
         try:
             with printing_warnings():
-                typer.main.get_command(app).main(list(argv), prog_name="canopy")
-        except SystemExit as stop:
-            return stop.code if stop.code in (0, 2) else 1
+                command = typer.main.get_command(app)
+                status = command.main(list(argv), prog_name="canopy", standalone_mode=False)
+        except SystemExit:  # as when the reader of a pipe has gone
+            return 1
+        except _USAGE_ERROR as error:
+            error.show(text := io.StringIO())
+            print(without_secrets(text.getvalue()), end="", file=sys.stderr)
+            return 2
         except Exception as error:
             report_failure(error)
             return 2 if isinstance(error, InputError) else 1
-    return 0
+    return {None: 0, 0: 0, 2: 2}.get(status, 1)
 
 
 def run() -> None:

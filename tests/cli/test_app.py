@@ -24,6 +24,15 @@ def options(command):
     return [param for param in command.params if param.param_type_name == "option"]
 
 
+@pytest.mark.parametrize("before", [["report", "out"], ["refresh", "out", "--workers"], []])
+def test_a_usage_error_does_not_repeat_the_secrets_of_an_address(before, capsys):
+    assert main([*before, "https://ann:hunter2@example.org/a.laz?token=hunter2"]) == 2
+    told = capsys.readouterr().err
+    assert "Usage: canopy" in told
+    assert "https://example.org/a.laz" in told
+    assert "hunter2" not in told
+
+
 @pytest.mark.parametrize("path", COMMANDS, ids=" ".join)
 def test_help_gives_an_example_and_explains_each_flag(path, capsys):
     assert main([*path, "--help"]) == 0
