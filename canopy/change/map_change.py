@@ -20,9 +20,8 @@ from canopy.change.folder import ChangeMap
 from canopy.change.quicklook import draw_change
 from canopy.change.summary import Totals, join_gaps, warn_if_implausible
 from canopy.change.surveys import Survey, estimate_shift, years_between
-from canopy.clouds.cloud_run import running
 from canopy.coordinates import describe, same_place
-from canopy.core.errors import InputError, deferred_warnings, warn
+from canopy.core.errors import InputError, check_range, deferred_warnings, warn
 from canopy.core.grid import Grid, describe_bounds
 from canopy.core.raster import Raster
 from canopy.core.trees import TreeTable
@@ -35,7 +34,7 @@ from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import checked_layer
 from canopy.results.folder import RUN_RECORD
 from canopy.stands.stand_polygons import read_polygons
-from canopy.survey.staged_run import Progress
+from canopy.survey.staged_run import Progress, temporary_run
 from canopy.survey.store import TileStore, by_position, cell_count
 from canopy.survey.tiling import Footprint, require_tiles_fit
 from canopy.tables import append_csv
@@ -106,7 +105,9 @@ def map_change(
     >>> counts = change.trees["status"].value_counts()
     """
     out, own = Path(out), checked_layer(polygons, "polygons")
-    _check_numbers(years, gap_height_m, tile_size_m)
+    check_range("--years", years, 0.01, 100, "the years from the earlier survey to the later,")
+    check_range("--gap-height", gap_height_m, 0.1, 100, "metres")
+    check_range("--tile-size", tile_size_m, 10, 10_000, "metres")
     with deferred_warnings() as messages:
         first, second = _open_both(Path(before), Path(after))
         _check_output(out, [first.folder, second.folder], own, overwrite)
@@ -122,7 +123,7 @@ def map_change(
         tiles = land.tiles(cell_m, tile_size_m or min(_TILE_M, 2048 * cell_m))
         require_tiles_fit((Grid.covering(t.bounds, working_cell_m(cell_m)) for t in tiles), 0)
         inputs = [path for one in (first, second) for path in (one.chm.path, one.layer.path)]
-        with running(out, workers, _SHARES, progress, scheduler, inputs) as run:
+        with temporary_run(out, workers, _SHARES, progress, scheduler, inputs) as run:
             with run.stage("sample"):
                 samples = land.samples(working_cell_m(cell_m))
                 shift_m = estimate_shift(first, second, samples)
@@ -157,16 +158,6 @@ def map_change(
             }
             (run.results / files.RECORD).write_text(json.dumps(record, indent=2), encoding="ascii")
     return ChangeMap(out)
-
-
-def _check_numbers(years: float | None, gap_m: float | None, tile_m: float | None) -> None:
-    for flag, value, low, high, unit in (
-        ("--years", years, 0.01, 100, "the years from the earlier survey to the later"),
-        ("--gap-height", gap_m, 0.1, 100, "metres"),
-        ("--tile-size", tile_m, 10, 10_000, "metres"),
-    ):
-        if value is not None and not low <= value <= high:
-            raise InputError(f"{flag} is {value:g}. Give {unit}, from {low:g} to {high:g}.")
 
 
 def _open_both(before: Path, after: Path) -> tuple[Survey, Survey]:

@@ -19,7 +19,6 @@ from canopy.clouds.cloud_run import (
     files_near,
     open_survey,
     plots_on,
-    running,
 )
 from canopy.clouds.filed_returns import Filed, as_cloud, as_returns, file_returns, work_on_each
 from canopy.clouds.plots import Plots
@@ -31,7 +30,7 @@ from canopy.io.points.las import LasReader
 from canopy.io.points.rewrite import write_records
 from canopy.kernels.runtime import thread_count
 from canopy.mapping.input_guard import check_overwrite
-from canopy.survey.staged_run import Progress
+from canopy.survey.staged_run import Progress, temporary_run
 from canopy.survey.store import StoreWriter
 
 
@@ -110,7 +109,7 @@ def clip_plots(
         check_overwrite([folder / name for name in names], inputs, overwrite)
         shares = (GROUND_SHARES if normalize else {"decode": 0.0}) | {"file": 8.0, "points": 2.0}
         near = files_near(survey, own, GROUND_REACH_M * normalize)
-        with running(folder, workers, shares, progress) as run:
+        with temporary_run(folder, workers, shares, progress) as run:
             near = decoded(run, near, keeps_laz=not normalize)
             terrain = Terrain.of(run, near, options) if normalize else None
             with run.stage("file"):

@@ -1,11 +1,9 @@
-"""What the jobs on point clouds share: a run of the survey engine, and the ground under points."""
+"""What the jobs on point clouds share: opening a survey and its plots, and its ground."""
 
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import shapely
@@ -15,7 +13,6 @@ from canopy.coordinates import SurveyCrs
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, describe_bounds
 from canopy.core.points import PointCloud
-from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput, PointSource, PointSurvey, open_points
 from canopy.io.points.las import LasReader, open_las
@@ -35,12 +32,9 @@ from canopy.mapping.stages.model_heights import (
 )
 from canopy.mapping.stages.read_returns import files_meeting
 from canopy.mapping.user_trees import Layer
-from canopy.survey.staged_run import Pool, Progress, Run
+from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter
 from canopy.survey.tiling import Footprint
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 GROUND_SHARES: dict[str, float] = {"decode": 10.0} | READING_SHARES | {"heights": 4.0}
 ELEVATION = "elevation"
@@ -49,29 +43,6 @@ GROUND_REACH_M = 150.0
 # The outermost returns of a sparse cloud may fall this far short of its edge.
 _EDGE_M = 1.0
 _UNCLASSIFIED, _OVERLAP_CLASS = 1, 12
-
-
-@contextmanager
-def running(
-    folder: Path,
-    workers: int | None,
-    shares: Mapping[str, float],
-    progress: Progress | None,
-    scheduler: "str | Client | None" = None,
-    inputs: Iterable[Path] = (),
-) -> Iterator[Run]:
-    """If all ends well, the files in `run.results` move into the folder."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Give a folder for -o.")
-    near = next(each for each in (folder, *folder.absolute().parents) if each.is_dir())
-    with (
-        tempfile.TemporaryDirectory(prefix=".draft-", dir=near.absolute()) as scratch,
-        Pool(Path(scratch), workers, scheduler, inputs) as pool,
-    ):
-        yield (run := Run(Path(scratch), pool, shares, progress))
-        with atomic_write(folder / "results") as draft:
-            for file in run.results.iterdir():
-                file.replace(draft.with_name(file.name))
 
 
 def open_survey(

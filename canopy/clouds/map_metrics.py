@@ -19,12 +19,11 @@ from canopy.clouds.cloud_run import (
     files_near,
     open_survey,
     plots_on,
-    running,
 )
 from canopy.clouds.filed_returns import Filed, Place, as_cloud, block_of, file_returns, work_on_each
 from canopy.clouds.plots import Plots
 from canopy.clouds.point_metrics import METRICS, standard_metrics
-from canopy.core.errors import InputError, deferred_warnings
+from canopy.core.errors import InputError, check_range, deferred_warnings
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput, PointSurvey
@@ -32,12 +31,12 @@ from canopy.io.raster.geotiff import SQUARE_CELLS, MosaicWriter
 from canopy.io.vector.features import in_map_units, with_columns
 from canopy.io.vector.layers import write_layer
 from canopy.mapping.input_guard import check_overwrite
-from canopy.survey.staged_run import Progress
+from canopy.survey.staged_run import Progress, temporary_run
 from canopy.survey.store import Store, StoreWriter
 from canopy.tables import append_csv
 
 _GRID, _LAYER, _TABLE = "metrics.tif", "metrics.gpkg", "metrics.csv"
-_USUAL_CELL_M, _CELL_RANGE_M = 20.0, (0.5, 250.0)
+_USUAL_CELL_M = 20.0
 _SHARES = GROUND_SHARES | {"file": 4.0, "metrics": 12.0}
 
 
@@ -104,9 +103,7 @@ def map_metrics(
     'metrics.tif'
     """
     cell_m = _USUAL_CELL_M if cell_size_m is None and plots is None else cell_size_m
-    if cell_m is not None and not _CELL_RANGE_M[0] <= cell_m <= _CELL_RANGE_M[1]:
-        low_m, high_m = _CELL_RANGE_M
-        raise InputError(f"--cell-size is {cell_m:g}. Give metres from {low_m:g} to {high_m:g}.")
+    check_range("--cell-size", cell_m, 0.5, 250, "metres")
     if plots is None and radius_m is not None:
         raise InputError(
             "--radius is that of the plots. Give --plots too, or --cell-size for a grid."
@@ -119,7 +116,7 @@ def map_metrics(
         inputs = [config, own.path if own else None, *(source.path for source in survey.sources)]
         check_overwrite(paths, inputs, overwrite)
         near = files_near(survey, own, GROUND_REACH_M) if own and not cell_m else survey
-        with running(Path(out), workers, _SHARES, progress) as run:
+        with temporary_run(Path(out), workers, _SHARES, progress) as run:
             near = decoded(run, near)
             work = partial(
                 _measure,

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, open_survey, running
+from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, open_survey
 from canopy.core.errors import InputError, deferred_warnings
 from canopy.core.points import PointCloud
 from canopy.files.paths import PathLike, file_stem
@@ -17,7 +17,7 @@ from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.returns import GROUND_CLASS
 from canopy.mapping.input_guard import check_overwrite
-from canopy.survey.staged_run import Progress
+from canopy.survey.staged_run import Progress, temporary_run
 from canopy.survey.store import StoreWriter
 
 _OTHER_FORMATS = (".txt", ".csv", ".xyz", ".ply", ".e57", ".copc", ".tif", ".gpkg", ".shp")
@@ -92,7 +92,9 @@ def write_ground(
             options = options.updated({"lidar": {"ground": "filter"}})
         paths = _output_paths(survey, Path(out))
         check_overwrite(paths, [config, *(source.path for source in survey.sources)], overwrite)
-        with running(paths[0].parent, workers, GROUND_SHARES | {"points": 20.0}, progress) as run:
+        with temporary_run(
+            paths[0].parent, workers, GROUND_SHARES | {"points": 20.0}, progress
+        ) as run:
             survey = decoded(run, survey)
             terrain = Terrain.of(run, survey, options)
             terrain = terrain if normalize else replace(terrain, classifies=True)

@@ -63,6 +63,11 @@ def deferred_warnings() -> Iterator[list[str]]:
         warn(message)
 
 
+def check_range(flag: str, value: float | None, low: float, high: float, unit: str) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{flag} is {value:g}. Give {unit} from {low:g} to {high:g}.")
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest valid one, or else all of them."""
     names = list(valid)

@@ -16,7 +16,7 @@ from canopy.correction.flight_line import Line, fit_line, write_corrected
 from canopy.correction.line_mosaic import write_mosaic
 from canopy.correction.sidelap import Sidelap, difference, find_sidelaps
 from canopy.correction.view_angle import Correction, Form, Signature
-from canopy.files.atomic import atomic_write
+from canopy.files.atomic import atomic_write, check_folder
 from canopy.files.paths import CURVES_PICTURE, PathLike
 from canopy.io.raster.file import spread
 from canopy.io.raster.image_file import ImageFile
@@ -213,8 +213,7 @@ def _checked_geometry(
 
 
 def _targets(sources: Sequence[Path], out: Path) -> list[Path]:
-    if out.exists() and not out.is_dir():
-        raise InputError(f"{out} is a file. Give a folder for -o.")
+    check_folder(out)
     targets = [out / f"{source.stem}.tif" for source in sources]
     taken: dict[str, Path] = {}
     for source, target in zip(sources, targets, strict=True):

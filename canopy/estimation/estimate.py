@@ -9,7 +9,6 @@ import shapely
 from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
-from canopy.clouds.cloud_run import running
 from canopy.clouds.plots import Plots, read_plots, warn_if_radius_unused
 from canopy.core.errors import InputError, deferred_warnings, warn
 from canopy.core.grid import describe_bounds
@@ -27,7 +26,7 @@ from canopy.mapping.user_trees import checked_layer, name_of
 from canopy.results.folder import RUN_RECORD, files_of, read_run
 from canopy.stands.mapped_land import MappedLand
 from canopy.stands.stand_summary import M2_PER_HA, without_partial_totals
-from canopy.survey.staged_run import Progress, Run
+from canopy.survey.staged_run import Progress, Run, temporary_run
 
 _SHARES = {"file": 10.0, "metrics": 8.0, "predictors": 6.0, "write": 2.0}
 # A polygon of so many plots' area, and at most so many cells across, is measured as one plot.
@@ -115,7 +114,7 @@ def estimate(
         ]
         inputs += [] if taped is None else [name_of(taped, "stems")]
         check_overwrite([*(out / name for name in names), *stale], inputs, overwrite)
-        with running(out, workers, _SHARES, progress) as run:
+        with temporary_run(out, workers, _SHARES, progress) as run:
             fit, cells, figures = _estimated(
                 run, survey, calibrated, saved, field, observed, stands
             )

@@ -8,13 +8,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from canopy.core.errors import FileInUseError
+from canopy.core.errors import FileInUseError, InputError
 
 
 def flush_to_disk(path: Path) -> None:
     """Return once a power cut can no longer spoil the file."""
     with path.open("r+b") as file:
         os.fsync(file.fileno())
+
+
+def check_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give a folder for -o.")
 
 
 @contextmanager

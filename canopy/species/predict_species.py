@@ -12,7 +12,7 @@ from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
 from canopy.coordinates import stored_wkt
-from canopy.core.errors import InputError, collecting_warnings, deferred_warnings, warn
+from canopy.core.errors import InputError, check_range, collecting_warnings, deferred_warnings, warn
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
@@ -127,8 +127,7 @@ def _named_batches(
     overwrite: bool,
 ) -> Iterator[GeoDataFrame]:
     """Each batch is also written. The file appears after the last."""
-    if not 0 <= min_probability <= 1:
-        raise InputError(f"--min-probability is {min_probability}. Give a value from 0 to 1.")
+    check_range("--min-probability", min_probability, 0, 1, "a value")
     if out is not None and (Path(out).suffix.lower() != ".gpkg" or Path(out).is_dir()):
         raise InputError(f"{out} is no name for a GeoPackage. End it in .gpkg.")
     trained, path = read_model(Path(model)), name_of(crowns, "crown layer")

@@ -8,11 +8,11 @@ import numpy as np
 from geopandas import GeoDataFrame
 from pandas import DataFrame, concat
 
-from canopy.core.errors import InputError, deferred_warnings, warn
+from canopy.core.errors import InputError, check_range, deferred_warnings, warn
 from canopy.core.grid import CrsAndUnits, Grid
 from canopy.core.process import give_back_memory
 from canopy.core.trees import TreeTable, as_points
-from canopy.files.atomic import atomic_write
+from canopy.files.atomic import atomic_write, check_folder
 from canopy.files.locations import local_path
 from canopy.files.paths import PathLike
 from canopy.inventory.tree_metrics import DEFAULTS
@@ -122,9 +122,10 @@ def map_stands(
     with deferred_warnings():
         run = read_run(folder)
         land = MappedLand.of(folder, run)
-        _check_sizes(cell_size_m, min_area_ha or 0, gap_width_m, land.cover_grid.cell_m)
-        if target.exists() and not target.is_dir():
-            raise InputError(f"{target} is a file. Give a folder for -o.")
+        check_range("--cell-size", cell_size_m, max(2.0, 2 * land.cover_grid.cell_m), 500, "metres")
+        check_range("--min-area", min_area_ha, 0, 100_000, "hectares")
+        check_range("--gap-width", gap_width_m, 0, 100, "metres")
+        check_folder(target)
         if target.resolve() == (folder / LAYERS_NAME).resolve():
             raise InputError(f"-o takes a folder. To write {target}, give -o {folder}.")
         inputs = [named, table, *files_of(folder, run)]
@@ -215,16 +216,6 @@ def _equations(
         by_species = equations["dbh"].by_species
         equations["dbh"] = replace(refit_diameter(taped, trees, land), by_species=by_species)
     return equations
-
-
-def _check_sizes(cell_m: float, min_area_ha: float, gap_width_m: float, fine_m: float) -> None:
-    for flag, value, low, high, unit in (
-        ("--cell-size", cell_m, max(2.0, 2 * fine_m), 500, "metres"),
-        ("--min-area", min_area_ha, 0, 100_000, "hectares"),
-        ("--gap-width", gap_width_m, 0, 100, "metres"),
-    ):
-        if not low <= value <= high:
-            raise InputError(f"{flag} is {value:g}. Give {unit} from {low:g} to {high:g}.")
 
 
 def _require_dead_and_biomass(

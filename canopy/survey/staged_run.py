@@ -1,6 +1,7 @@
 """A run in progress: its stages, their checkpoints, and the threads or workers that they run on."""
 
 import multiprocessing
+import tempfile
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from canopy.core.errors import FaultyInput, InputError, collecting_warnings, warn
 from canopy.core.process import give_back_memory
+from canopy.files.atomic import atomic_write, check_folder
 from canopy.kernels.runtime import available_cores, limited_threads
 from canopy.survey.store import RESULTS, LostCheckpointError, Store, StoreWriter
 
@@ -194,6 +196,28 @@ class Run:
         """The folder of the files that are for the user, as they are finished."""
         (folder := self.folder / RESULTS).mkdir(exist_ok=True)
         return folder
+
+
+@contextmanager
+def temporary_run(
+    folder: Path,
+    workers: int | None,
+    shares: Mapping[str, float],
+    progress: Progress | None,
+    scheduler: "str | Client | None" = None,
+    inputs: Iterable[Path] = (),
+) -> Iterator[Run]:
+    """One that cannot be resumed. If all ends well, `run.results` move into the folder."""
+    check_folder(folder)
+    near = next(each for each in (folder, *folder.absolute().parents) if each.is_dir())
+    with (
+        tempfile.TemporaryDirectory(prefix=".draft-", dir=near.absolute()) as scratch,
+        Pool(Path(scratch), workers, scheduler, inputs) as pool,
+    ):
+        yield (run := Run(Path(scratch), pool, shares, progress))
+        with atomic_write(folder / "results") as draft:
+            for file in run.results.iterdir():
+                file.replace(draft.with_name(file.name))
 
 
 def _checkpointed(work: Callable[[Any, StoreWriter], None], task: tuple[Store, Any]) -> None:

@@ -11,7 +11,6 @@ from geopandas import GeoDataFrame
 import canopy
 from canopy import InputError
 from canopy.cli import main
-from canopy.clouds.cloud_run import running
 from canopy.clouds.plots import read_plots
 from canopy.coordinates import SurveyCrs
 from canopy.core.grid import CrsAndUnits, Grid
@@ -20,6 +19,7 @@ from canopy.estimation.field_plots import plain_sum_for, read_targets, units_per
 from canopy.estimation.regression import Estimator, Regression, spatial_folds, standard_error
 from canopy.estimation.stand_model import StandModel
 from canopy.stands import mapped_land
+from canopy.survey.staged_run import temporary_run
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::canopy.CanopyWarning")
@@ -192,7 +192,7 @@ def test_returns_are_read_again_for_plots_and_cells_alike(savanna_map, tmp_path)
     (tile,) = survey.land.tiles(20)
     cell = tile.window(2, 3, 1, 1)
     square = GeoDataFrame(geometry=[shapely.box(*cell.bounds)])
-    with running(tmp_path, 1, {"file": 1, "metrics": 1, "predictors": 1}, None) as run:
+    with temporary_run(tmp_path, 1, {"file": 1, "metrics": 1, "predictors": 1}, None) as run:
         of_returns = survey.measure_returns(run, read_plots(square, None, survey.land.crs), 20)
         plot = survey.measure_plot(square.geometry[0], of_returns[0]).iloc[0]
         cells = survey.measure_cells(run, 20, of_returns, np.empty(0, object))
