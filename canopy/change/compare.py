@@ -17,7 +17,7 @@ from canopy.change.growth import GrowthModel, density_correction_m, measure_grow
 from canopy.change.surveys import Survey
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
-from canopy.core.trees import Crowns, Treetops
+from canopy.core.trees import Crowns, Treetops, circle_diameter_m
 from canopy.inventory.tree_metrics import stem_metrics
 from canopy.io.raster.resample import polygon_labels
 from canopy.kernels.morphology import dilate_octagon
@@ -271,7 +271,7 @@ def _as_new(trees: DataFrame, last_id: int) -> DataFrame:
 
 def _biomass_kg(trees: DataFrame) -> pd.Series:
     """By one equation at both dates, whatever a folder's own column of that name holds."""
-    diameter_m = 2 * np.sqrt(trees["crown_area_m2"].to_numpy() / np.pi)
+    diameter_m = circle_diameter_m(trees["crown_area_m2"].to_numpy())
     return pd.Series(
         stem_metrics(trees["height_m"].to_numpy(), diameter_m)["biomass_kg"], trees.index
     )

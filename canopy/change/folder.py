@@ -8,7 +8,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from canopy.core.errors import InputError
-from canopy.evaluation.accuracy_tables import Table
+from canopy.evaluation.accuracy_tables import Table, cell_text
 from canopy.files.paths import PathLike
 from canopy.files.text import read_versioned
 from canopy.results.reader import Layer, open_layers
@@ -116,7 +116,7 @@ def summary_tables(record: dict[str, Any]) -> list[Table]:
     whole = record["summary"]
 
     def row(label: str, spec: str, *names: str) -> list[str]:
-        return [label, *(_figure(whole[name], spec) for name in names)]
+        return [label, *(cell_text(whole[name], spec) for name in names)]
 
     balance = [
         row("Trees", ",.0f", "lost", "new"),
@@ -128,7 +128,7 @@ def summary_tables(record: dict[str, Any]) -> list[Table]:
     columns = {"trees": ",.0f", "lost": ",.0f", "lost_pct": ".1f", "lost_pct_per_year": ".1f"}
     columns |= {"mean_growth_m": ".2f"}
     by_height = [
-        [one["height_m"], *(_figure(one[name], spec) for name, spec in columns.items())]
+        [one["height_m"], *(cell_text(one[name], spec) for name, spec in columns.items())]
         for one in record["loss_by_height"]
     ]
     header = ["Height (m)", "Trees", "Lost", "Lost (%)", "A year (%)", "Mean growth (m)"]
@@ -136,7 +136,3 @@ def summary_tables(record: dict[str, Any]) -> list[Table]:
         Table("Lost and gained", ["", "Lost", "Gained"], balance),
         Table("By earlier height", header, by_height),
     ]
-
-
-def _figure(value: float | None, spec: str) -> str:
-    return "-" if value is None else format(value, spec)

@@ -10,6 +10,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from canopy.core.trees import circle_diameter_m
+
 _LEAST_GAP_M = 25.0
 _GAP_IN_SPACINGS = 5.0
 
@@ -83,7 +85,7 @@ class TreeSet:
         if self.kind == "boxes":
             drawn = (self.boxes[:, 2:] - self.boxes[:, :2]).mean(axis=1)
         else:
-            drawn = 2 * np.sqrt(shapely.area(self.shapes) / np.pi)
+            drawn = circle_diameter_m(shapely.area(self.shapes))
         return np.where(np.isnan(self.diameter_m), drawn, self.diameter_m)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -79,6 +79,14 @@ def stacked(tables: Sequence[TreeTable]) -> TreeTable:
         for name, like in tables[0].columns.items()
     }
     return TreeTable(columns, np.concatenate([t.outlines for t in tables]), tables[0].frame)
+
+
+def circle_diameter_m(area_m2: np.ndarray) -> np.ndarray:
+    return 2 * np.sqrt(area_m2 / np.pi)
+
+
+def basal_area_m2(dbh_cm: Any) -> Any:
+    return np.pi * (dbh_cm / 200) ** 2
 
 
 def as_points(table: TreeTable) -> TreeTable:

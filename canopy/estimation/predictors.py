@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from canopy.clouds.point_metrics import METRICS, standard_metrics
 from canopy.core.grid import Grid
+from canopy.core.trees import basal_area_m2
 from canopy.inventory.tree_metrics import stem_metrics
 from canopy.stands.stand_summary import M2_PER_HA
 
@@ -102,7 +103,7 @@ def tree_predictors(
     height_m, width_m, is_crown = own["height_m"], own["crown_diameter_m"], own["is_crown"] > 0
     is_measured = ~(height_m <= _MEASURED_M)
     measured_crowns, area_m2 = is_measured & is_crown, np.pi / 4 * width_m**2
-    basal_m2 = np.pi * (stem_metrics(height_m, width_m)["dbh_cm"] / 200) ** 2
+    basal_m2 = basal_area_m2(stem_metrics(height_m, width_m)["dbh_cm"])
     found = {"stand_crown_diameter": np.log(mean(width_m, measured_crowns))}
     for name, members in (("crowns", measured_crowns), ("trees", is_measured)):
         found[f"stand_{name}"] = np.log(per_ha(members) + 10)
@@ -148,7 +149,7 @@ def plain_sums(trees: DataFrame, hectares: float) -> dict[str, float]:
     dbh_cm, least = sizes["dbh_cm"], min(len(trees), 1)
     sums = {
         "stems": len(trees) / hectares,
-        "basal_area": (np.pi * (dbh_cm / 200) ** 2).sum(min_count=least) / hectares,
+        "basal_area": basal_area_m2(dbh_cm).sum(min_count=least) / hectares,
         "biomass": sizes["biomass_kg"].sum(min_count=least) / 1000 / hectares,
         "diameter": dbh_cm.mean(),
         "quadratic_diameter": np.sqrt((dbh_cm**2).mean()),

@@ -90,8 +90,8 @@ def confusion_table(validation: Scores) -> Table:
         [
             f"{index + 1} {labels[index]}",
             str(sum(row)),
-            _text(row[index] / sum(row) if sum(row) else None, ".2f"),
-            _text(row[index] / named[index] if named[index] else None, ".2f"),
+            cell_text(row[index] / sum(row) if sum(row) else None, ".2f"),
+            cell_text(row[index] / named[index] if named[index] else None, ".2f"),
             *(str(row[column] or ".") for column in shown),
         ]
         for index, row in enumerate(matrix)
@@ -107,8 +107,10 @@ def _measures(title: str, scores: Scores, measures: tuple[tuple[str, str, str], 
         for part in key.split("."):
             value = value and value.get(part)
         if value is not None:
-            interval = " to ".join(_text(end, style) for end in scores["intervals"].get(key) or ())
-            rows.append([label, _text(value, style), interval])
+            interval = " to ".join(
+                cell_text(end, style) for end in scores["intervals"].get(key) or ()
+            )
+            rows.append([label, cell_text(value, style), interval])
     return Table(title, ["Measure", "Value", "95 % interval"], rows)
 
 
@@ -117,8 +119,8 @@ def _size_classes(sizes: Scores) -> Table:
         [
             f"{row['from_m']} to {row['to_m']}" if row["to_m"] else f"{row['from_m']} or more",
             str(row["references"]),
-            _text(row["false"], "d"),
-            *(_text(row[rate], ".2f") for rate in ("correct", "omission", "commission")),
+            cell_text(row["false"], "d"),
+            *(cell_text(row[rate], ".2f") for rate in ("correct", "omission", "commission")),
         ]
         for row in sizes["classes"]
         if row["references"] or row["false"]
@@ -139,25 +141,25 @@ def _overlap_categories(leckie: Scores) -> Table:
 
 def _composition(shares: Scores) -> Table:
     rows = [
-        [name, *(_text(100 * share[side], ".1f") for side in ("reference", "predicted"))]
+        [name, *(cell_text(100 * share[side], ".1f") for side in ("reference", "predicted"))]
         for name, share in shares.items()
     ]
     return Table("Species composition (% of trees)", ["Species", "Reference", "Predicted"], rows)
 
 
 def _recognition(species: Scores) -> Table:
-    rows = [[name, *(_text(v, ".2f") for v in each.values())] for name, each in species.items()]
+    rows = [[name, *(cell_text(v, ".2f") for v in each.values())] for name, each in species.items()]
     header = ["Species", "All trees", "Good matches", "All matches", "Predicted crowns"]
     return Table("Leckie's recognition: the share that is named rightly", header, rows)
 
 
 def _by_plot(plots: list[Scores]) -> Table:
     counts = ("plot", "references", "predictions", "hits")
-    rows = [[*(str(plot[key]) for key in counts), _text(plot["f1"], ".2f")] for plot in plots]
+    rows = [[*(str(plot[key]) for key in counts), cell_text(plot["f1"], ".2f")] for plot in plots]
     return Table("By plot", ["Plot", "Reference", "Predicted", "Hits", "F1"], rows)
 
 
-def _text(value: float | None, style: str) -> str:
+def cell_text(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
 
 

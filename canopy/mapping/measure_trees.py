@@ -4,7 +4,7 @@ import numpy as np
 
 from canopy.core.method import Needs, Scene
 from canopy.core.raster import Raster
-from canopy.core.trees import Crowns, TreeTable
+from canopy.core.trees import Crowns, TreeTable, circle_diameter_m
 from canopy.kernels.outlines import trace_outlines
 from canopy.kernels.regions import zonal_max, zonal_mean
 
@@ -43,7 +43,7 @@ def measure(
         "height_m": heights_m.astype(np.float64),
         "ground_elevation": ground_m.astype(np.float64) / grid.frame.metres_per_z_unit,
         "crown_area_m2": areas_m2,
-        "crown_diameter_m": 2 * np.sqrt(areas_m2 / np.pi),
+        "crown_diameter_m": circle_diameter_m(areas_m2),
         "on_edge": _touches_edge(labels, count, surveyed(scene, needs)),
     }
     if drawn or scene.treetops is not None:  # The user said that a tree is here.

@@ -8,7 +8,7 @@ import numpy as np
 from canopy.core.grid import Grid
 from canopy.core.method import Method, Scene
 from canopy.core.raster import PointChm
-from canopy.core.trees import Crowns
+from canopy.core.trees import Crowns, circle_diameter_m
 from canopy.detector.methods import LearnedMethod, Optical
 
 SQUARE_M = 20.0
@@ -100,7 +100,7 @@ def measure_signs(
         scored_trees=total(np.full(len(crowns), is_scored)),
         scores=total(crowns.columns["score"] if is_scored else np.zeros(len(crowns))),
         score_offsets=total(np.full(len(crowns), offset or 0.0)),
-        log_diameters_m=total(np.log(2 * np.sqrt(areas_m2.clip(cell_m2) / np.pi))),
+        log_diameters_m=total(np.log(circle_diameter_m(areas_m2.clip(cell_m2)))),
     )
     places = np.column_stack([rows.repeat(len(cols)), np.tile(cols, len(rows))])
     has_land = signs.land_m2 > 0

@@ -1,7 +1,7 @@
 """The page of mapped trees: what it is made from, and its figures and tables."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple, Self
@@ -13,6 +13,7 @@ from canopy import drawing
 from canopy.coordinates import describe
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds
+from canopy.core.options import flattened
 from canopy.evaluation.accuracy_tables import MAP_NAME, Table, accuracy_tables, read_accuracy
 from canopy.report.accuracy_words import VERDICTS, accuracy_sentences, terms_in
 from canopy.report.census import TreeCounts, count_trees, species_percents
@@ -206,7 +207,11 @@ def record_tables(run: Mapping[str, Any]) -> list[Table]:
         "Seconds": run["timings_s"],
     }
     return [
-        Table(title, [], list(_flattened(part))[:_MOST_ROWS])
+        Table(
+            title,
+            [],
+            [[name, shortened(_setting(v))] for name, v in flattened(part).items()][:_MOST_ROWS],
+        )
         for title, part in parts.items()
         if part
     ]
@@ -216,14 +221,6 @@ def warnings_of(run: Mapping[str, Any]) -> list[str]:
     messages = [shortened(message, 1000) for message in run["warnings"][:_MOST_ROWS]]
     more = len(run["warnings"]) - len(messages)
     return messages + [f"run.json holds {more:,} more."] * bool(more)
-
-
-def _flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[list[str]]:
-    for name, value in values.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield [f"{prefix}{name}", shortened(_setting(value))]
 
 
 def _setting(value: object) -> str:

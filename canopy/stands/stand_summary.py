@@ -10,6 +10,7 @@ from pandas import DataFrame, Series
 from canopy.core.errors import warn
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
+from canopy.core.trees import basal_area_m2
 from canopy.inventory.tree_metrics import LogError
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.io.raster.resample import polygon_labels
@@ -101,7 +102,7 @@ def summarise(
     table["max_height_m"] = stands["height_m"].max()
     if "dbh_cm" in members:
         table["mean_dbh_cm"] = stands["dbh_cm"].mean()
-        basal_areas_m2 = np.pi * (members["dbh_cm"] / 200) ** 2
+        basal_areas_m2 = basal_area_m2(members["dbh_cm"])
         table["basal_area_m2_per_ha"] = _total(basal_areas_m2, table) / hectares
         _add_interval(table, ["basal_area_m2_per_ha"], basal_areas_m2, errors["basal_area"])
     if "biomass_kg" in members:

@@ -14,7 +14,7 @@ from canopy.core.grid import Bounds, Grid, describe_bounds
 from canopy.core.method import Needs, Scene
 from canopy.core.process import ignoring_warnings
 from canopy.core.raster import Raster
-from canopy.core.trees import Crowns, TreeTable, Treetops, stacked
+from canopy.core.trees import Crowns, TreeTable, Treetops, circle_diameter_m, stacked
 from canopy.io.raster.resample import polygon_labels
 from canopy.kernels.regions import zonal_argmax, zonal_count, zonal_max
 from canopy.mapping.inputs import Job
@@ -102,7 +102,7 @@ def _unmeasured(outlines: Outlines, extent: Grid) -> TreeTable:
     x, y = _inner_points(outlines.shapes) / extent.frame.metres_per_unit
     areas_m2, flags = shapely.area(outlines.shapes), np.ones(len(x), np.bool_)
     columns = {"tree_id": outlines.ids, "x": x, "y": y, "on_edge": flags, "no_tree": flags}
-    columns |= {"crown_area_m2": areas_m2, "crown_diameter_m": 2 * np.sqrt(areas_m2 / np.pi)}
+    columns |= {"crown_area_m2": areas_m2, "crown_diameter_m": circle_diameter_m(areas_m2)}
     return TreeTable(columns, outlines.wkb, extent.frame)
 
 
