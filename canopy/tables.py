@@ -171,6 +171,8 @@ def number_column(table: pd.DataFrame, aliases: Sequence[str], path: PathLike) -
 
 def append_csv(path: Path, table: pd.DataFrame) -> None:
     """A new file gets the header, and the byte-order mark by which Excel knows UTF-8."""
+    if isinstance(table, GeoDataFrame):
+        table = pd.DataFrame(table.drop(columns=table.active_geometry_name))
     safe = table.copy()
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):

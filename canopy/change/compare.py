@@ -19,7 +19,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops, circle_diameter_m
 from canopy.inventory.tree_metrics import stem_metrics
-from canopy.io.raster.resample import polygon_labels
+from canopy.io.raster.resample import polygon_cells, polygon_labels
 from canopy.kernels.morphology import dilate_octagon
 from canopy.kernels.regions import nearest_cells
 from canopy.stands.mapped_land import find_cover
@@ -99,11 +99,8 @@ class Comparison:
         layers = np.array([is_seen, is_seen & (before >= least_m), is_seen & (after >= least_m)])
         rows = [[0, *layers.sum(axis=(1, 2))]]
         for number in np.flatnonzero(shapely.intersects(self.polygons, shapely.box(*tile.bounds))):
-            polygon = self.polygons[number : number + 1]
-            around = Grid.covering(Bounds(*polygon[0].bounds), tile.cell_m)
-            if grid := tile.intersection(around):
-                inside = layers[:, *grid.slices_in(tile)] & (polygon_labels(polygon, grid) > 0)
-                rows.append([number + 1, *inside.sum(axis=(1, 2))])
+            window, inside = polygon_cells(self.polygons[number], tile)
+            rows.append([number + 1, *(layers[:, *window] & inside).sum(axis=(1, 2))])
         return np.array(rows) * [1, *[tile.cell_m**2] * 3]
 
     def _gaps(self, before: np.ndarray, after: np.ndarray, grid: Grid) -> np.ndarray:

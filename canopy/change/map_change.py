@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 from geopandas import GeoDataFrame
-from pandas import DataFrame
 
 from canopy import __version__
 from canopy.change import folder as files
@@ -243,7 +242,7 @@ def _write_layers(
             warn(f"{outside} of the {len(zones)} polygons lie outside the land of both dates.")
         stands = with_columns(zones, summary[1:].reset_index(names="stand_id"))
         write_layer(path, in_map_units(stands, frame), "stands")
-        summary = DataFrame(stands.drop(columns="geometry"))
+        summary = stands
         by_height = by_height[by_height.index > 0].reset_index(names="stand_id")
     append_csv(folder / files.SUMMARY, summary)
     append_csv(folder / files.LOSS_BY_HEIGHT, by_height)

@@ -161,7 +161,7 @@ def _write_plots(
     table["n"] = table["n"].fillna(0).astype(int)
     features = in_map_units(with_columns(plots.features, table), survey.frame)
     write_layer(folder / _LAYER, features, "plots")
-    append_csv(folder / _TABLE, DataFrame(features.drop(columns="geometry")))
+    append_csv(folder / _TABLE, features)
 
 
 def _write_grid(path: Path, stores: dict[Place, Store], survey: PointSurvey) -> None:

@@ -18,7 +18,7 @@ from canopy.core.grid import Bounds, Grid
 from canopy.estimation import predictors
 from canopy.io.points import PointSurvey, open_points
 from canopy.io.raster.mosaic import ChmMosaic
-from canopy.io.raster.resample import polygon_labels
+from canopy.io.raster.resample import polygon_cells, polygon_labels
 from canopy.kernels.morphology import dilation
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.terrain import surface_at
@@ -175,9 +175,8 @@ class MappedSurvey:
         store.add_array("cells", np.column_stack(places))
         overlaps, is_used = [np.empty((0, 3))], surveyed & (zones >= 0)
         for number, polygon in polygons.items():
-            part = fine.intersection(Grid.covering(Bounds(*polygon.bounds), fine.cell_m)) or fine
-            window = part.slices_in(fine)
-            inside = is_used[window] & (polygon_labels(np.array([polygon]), part) > 0)
+            window, inside = polygon_cells(polygon, fine)
+            inside &= is_used[window]
             met, counts = np.unique(zones[window][inside], return_counts=True)
             found = (
                 np.full(len(met), number),

@@ -96,9 +96,7 @@ def write_estimates(
     for name, features in (("stands", found.stands), ("plots", found.plots)):
         if features is not None:
             write_layer(folder / LAYERS, features, name)
-            append_csv(
-                folder / _TABLES[name], DataFrame(features.drop(columns="geometry")).round(5)
-            )
+            append_csv(folder / _TABLES[name], features.round(5))
     if found.stands is not None:
         add_styles(folder / LAYERS)
     if fit:

@@ -1,6 +1,5 @@
 """Each crown's mean in every band of the image, from the files' own pixels and units."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -71,12 +70,10 @@ def crown_spectra(trees: TreeTable, images: ImageMosaic, shift_m: tuple[float, f
     return TreeTable({"tree_id": trees.columns["tree_id"]} | columns, blanks, frame)
 
 
-def neighbourhoods(shapes: np.ndarray, side_m: float) -> Iterator[np.ndarray]:
+def neighbourhoods(shapes: np.ndarray, side_m: float) -> list[np.ndarray]:
     """The rows of the shapes, grouped by square, so that one read of the image serves a group."""
-    squares, square = np.unique(
-        shapely.bounds(shapes)[:, :2] // side_m, axis=0, return_inverse=True
-    )
-    return (np.flatnonzero(square == each) for each in range(len(squares)))
+    square = np.unique(shapely.bounds(shapes)[:, :2] // side_m, axis=0, return_inverse=True)[1]
+    return np.split(np.argsort(square, kind="stable"), np.cumsum(np.bincount(square)))[:-1]
 
 
 def _mean(pixels: np.ndarray) -> np.ndarray:

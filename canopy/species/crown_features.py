@@ -12,6 +12,7 @@ from geopandas import GeoDataFrame
 from canopy.coordinates import convert_xy
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, CrsAndUnits, Grid, describe_bounds
+from canopy.inventory.crown_spectra import neighbourhoods
 from canopy.io.raster.file import fingerprint
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
@@ -186,11 +187,7 @@ def _windows(
     footprints = shapely.STRtree(shapely.box(*(mosaic.footprints() + np.tile(shift_m, 2)).T))
     shown = np.unique(footprints.query(placed)[0])
     cell_m = max(mosaic.pixel_m, _FINEST_CELL_M)
-    corners = shapely.bounds(placed[shown])[:, :2]
-    _, tile = np.unique(
-        corners // (cell_m * sqrt(_WINDOW_VALUES / layers)), axis=0, return_inverse=True
-    )
-    ends = np.cumsum(np.bincount(tile.ravel()))
-    for members in np.split(shown[np.argsort(tile.ravel(), kind="stable")], ends)[:-1]:
+    for rows in neighbourhoods(placed[shown], cell_m * sqrt(_WINDOW_VALUES / layers)):
+        members = shown[rows]
         bounds = Bounds(*shapely.total_bounds(placed[members]))
         yield members, placed[members], Grid.covering(bounds, cell_m, mosaic.frame)

@@ -272,6 +272,6 @@ def _write(
     write_trees(path, (_stem_points(batch, frame) for batch in batches), "stems", "Point")
     write_trees(path, _crowns_with_stands(crowns, stems, frame), "crowns", crowns.geometry_type)
     add_styles(path)
-    append_csv(path.with_name("stands.csv"), DataFrame(stands.drop(columns="geometry")).round(5))
+    append_csv(path.with_name("stands.csv"), stands.round(5))
     for batch in batches:
         append_csv(path.with_name("stems.csv"), batch.round(5))

@@ -17,6 +17,7 @@ from canopy.files.paths import is_still_there
 from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, open_images
+from canopy.io.raster.resample import polygon_cells
 from canopy.kernels.regions import nearest_cells
 from canopy.mapping.inputs import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
@@ -48,6 +49,12 @@ class Cover:
         layers = self.surveyed, self.crowned, self.gaps
         cells = [np.bincount(zones.ravel(), layer.ravel(), count) for layer in layers]
         return np.column_stack(cells) * self.grid.cell_m**2
+
+    def areas_in_m2(self, polygon: shapely.Geometry) -> np.ndarray:
+        window, inside = polygon_cells(polygon, self.grid)
+        layers = self.surveyed, self.crowned, self.gaps
+        cells = [layer[window][inside].sum(dtype=np.float64) for layer in layers]
+        return np.array(cells) * self.grid.cell_m**2
 
 
 def find_cover(grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_m: float) -> Cover:

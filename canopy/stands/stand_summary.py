@@ -8,12 +8,11 @@ import shapely
 from pandas import DataFrame, Series
 
 from canopy.core.errors import warn
-from canopy.core.grid import Bounds, Grid
+from canopy.core.grid import Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import basal_area_m2
 from canopy.inventory.tree_metrics import LogError
 from canopy.io.raster.geotiff import MosaicWriter
-from canopy.io.raster.resample import polygon_labels
 from canopy.stands.composition import USUAL_ERROR_CORRELATION, composition
 from canopy.stands.mapped_land import Cover, MappedLand
 from canopy.stands.stand_polygons import Cells
@@ -174,7 +173,7 @@ def survey_cover(
             gaps.write(Raster(np.where(cover.surveyed, cover.gaps, np.uint8(_NO_DATA)), cover.grid))
             found.append(_cell_areas(cover, tile))
             for number in index.query(shapely.box(*cover.grid.bounds), "intersects"):
-                polygon_areas[number] += _polygon_areas(cover, polygons[number])
+                polygon_areas[number] += cover.areas_in_m2(polygons[number])
     rows, cols, surveyed_m2, crown_m2, gap_m2 = np.concatenate(found).T
     cells = Cells(rows.astype(np.int64), cols.astype(np.int64), surveyed_m2, crown_m2)
     return cells, gap_m2, polygon_areas
@@ -204,11 +203,3 @@ def _cell_areas(cover: Cover, tile: Grid) -> np.ndarray:
     scale = tile.cell_m**2 / (np.bincount(zones.ravel(), minlength=count) * fine.cell_m**2)
     areas = cover.areas_m2(zones, count) * scale[:, None]
     return np.column_stack([_lattice_places(tile), areas])[areas[:, 0] > 0]
-
-
-def _polygon_areas(cover: Cover, polygon: shapely.Geometry) -> np.ndarray:
-    grid = cover.grid.intersection(Grid.covering(Bounds(*polygon.bounds), cover.grid.cell_m))
-    if grid is None:
-        return np.zeros(3)
-    inside = polygon_labels(np.array([polygon]), grid) > 0
-    return cover.on(grid).areas_m2(inside.view(np.uint8), 2)[1]

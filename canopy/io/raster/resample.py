@@ -315,3 +315,10 @@ def polygon_labels(polygons: np.ndarray, grid: Grid) -> np.ndarray:
     place = Affine.scale(grid.frame.metres_per_unit) @ grid.transform @ nudge
     numbered = zip(polygons[near], near + 1, strict=True)
     return rasterize(numbered, grid.shape, transform=place, dtype="int32")
+
+
+def polygon_cells(polygon: shapely.Geometry, grid: Grid) -> tuple[tuple[slice, slice], np.ndarray]:
+    """A window of the grid around the polygon, and which of its cells have their centres inside."""
+    around = grid.intersection(Grid.covering(Bounds(*polygon.bounds), grid.cell_m))
+    window = around or grid.window(0, 0, 1, 1)
+    return window.slices_in(grid), polygon_labels(np.array([polygon]), window) > 0
