@@ -10,15 +10,13 @@ from typing import Any
 import typer
 
 from canopy import __version__
-from canopy.cli.change_command import change
 from canopy.cli.cloud_commands import clip, ground, metrics
 from canopy.cli.console import escaping_unprintable, printing_warnings, report_failure
+from canopy.cli.correct_command import correct
 from canopy.cli.crowns_command import crowns, refresh
-from canopy.cli.estimate_command import estimate
 from canopy.cli.info_command import info
-from canopy.cli.preparation_commands import correct
 from canopy.cli.reference_commands import calibrate, evaluate, train
-from canopy.cli.result_commands import report, species, stands
+from canopy.cli.result_commands import change, estimate, report, species, stands
 from canopy.core.errors import InputError
 from canopy.core.process import tune_allocator
 from canopy.files.locations import without_secrets

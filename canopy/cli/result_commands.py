@@ -1,4 +1,4 @@
-"""The commands that build on mapped trees: `canopy species`, `stands` and `report`."""
+"""The commands that build on mapped trees: species, stands, estimate, change and report."""
 
 import json
 from pathlib import Path
@@ -184,6 +184,75 @@ def stands(
     print_tables([tables.main(title, _MOST_PRINTED)])
     if tables.note:
         print(tables.note)
+
+
+def estimate(
+    context: Context,
+    folder: Annotated[Path, Argument(metavar="DIR", help="A folder written by `canopy crowns`.")],
+    out: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    plots: flags.Plots = None,
+    target: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN,...", help="The columns of the plots to estimate. May repeat."),
+    ] = None,
+    radius_m: flags.Radius = None,
+    stems: flags.Stems = None,
+    polygons: flags.Polygons = None,
+    model: flags.Model = None,
+    workers: flags.Workers = None,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Calibrate basal area, stems, volume or any other stand figure against field plots.
+
+    Name the figures with --target, or give --stems with the columns plot and dbh_cm. --model takes
+    the place of both, and of --plots.
+    """
+    from canopy.report.estimate_page import estimate_tables, read_record
+
+    with showing_progress(quiet) as progress:
+        canopy.estimate(**keywords(context), progress=progress)
+    print_tables(estimate_tables(read_record(out))[::-1])
+    print(f"\nWrote {out}. Open {out / 'report.html'} in a browser.")
+
+
+def change(
+    context: Context,
+    before: Annotated[
+        Path, Argument(help="The earlier folder of `canopy crowns`, or one of `canopy change`.")
+    ],
+    after: Annotated[Path, Argument(help="The later folder of `canopy crowns`.")],
+    out: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder to write.")],
+    years: Annotated[
+        float | None,
+        Option(metavar="N", help="Years between the surveys. [default: from the files' dates]"),
+    ] = None,
+    polygons: flags.Polygons = None,
+    gap_height_m: Annotated[
+        float | None,
+        Option(
+            "--gap-height",
+            metavar="M",
+            help="Canopy under this many metres is a gap. [default: a fifth of the tallest trees]",
+        ),
+    ] = None,
+    tile_size_m: flags.TileSize = None,
+    workers: flags.Workers = None,
+    scheduler: flags.Scheduler = None,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Find which trees were lost between two surveys, and how much the rest grew."""
+    from canopy.change.folder import STATUS_COLOURS, summary_tables  # Too slow for --help.
+
+    with showing_progress(quiet) as progress:
+        record = canopy.map_change(**keywords(context), progress=progress).record
+    whole = record["summary"]
+    names = [name for name in (*STATUS_COLOURS, "died_standing") if name in whole]
+    counts = ", ".join(f"{whole[name]:,} {name.replace('_', ' ')}" for name in names)
+    print(f"Wrote the changes on {whole['compared_ha']:,.1f} ha to {out}: {counts}.")
+    print(*record["notes"], "", sep="\n")
+    print_tables(summary_tables(record))
 
 
 def report(

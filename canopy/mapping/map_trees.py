@@ -28,7 +28,6 @@ from canopy.mapping.measure_trees import measure, surveyed
 from canopy.mapping.output_folder import at_risk, is_finished, left_over, publish, saving_inputs
 from canopy.mapping.request import Paths, Request
 from canopy.mapping.settings import Settings, class_name, describe_method, is_users_own
-from canopy.mapping.stages.judge_map import judge_map, save_signs
 from canopy.mapping.stages.label_points import copy_names, write_tree_points
 from canopy.mapping.stages.model_heights import READING_SHARES
 from canopy.mapping.stages.prepare_survey import (
@@ -49,7 +48,14 @@ from canopy.mapping.stages.stitch_crowns import (
     save_table,
     stitch,
 )
-from canopy.mapping.stages.write_results import Results, save_steps, saved_steps, write_results
+from canopy.mapping.stages.write_results import (
+    Results,
+    save_signs,
+    save_steps,
+    saved_steps,
+    write_quality,
+    write_results,
+)
 from canopy.mapping.steps import Delineation, Patch, steps_in
 from canopy.optical.tree_mask import mask_name
 from canopy.quality.signs import measure_signs
@@ -407,7 +413,7 @@ def run_pipeline(job: Job, run: Run, warnings: list[str]) -> dict[str, Any]:
         counts = write_results(run, results, job.request.tiled, job.request.export_formats)
         has_faulty_input = any(isinstance(warning, FaultyInput) for warning in warnings)
         quality = (
-            judge_map(trees.claims.tile_store, extent, has_faulty_input, run.results)
+            write_quality(trees.claims.tile_store, extent, has_faulty_input, run.results)
             if given is None
             else verdict_on_given_crowns(has_faulty_input)
         )

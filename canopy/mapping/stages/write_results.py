@@ -23,7 +23,9 @@ from canopy.drawing import MOST_PANELS, Panel, draw_panels, draw_quicklook
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.mapping.stages.stitch_crowns import Trees
-from canopy.results.folder import GEOPACKAGE, LAYERS
+from canopy.quality.signs import SQUARE_M, Squares
+from canopy.quality.verdict import judge
+from canopy.results.folder import GEOPACKAGE, LAYERS, QUALITY_FILE
 from canopy.results.plots import Plots
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
@@ -35,6 +37,7 @@ _NO_DATA = {"uint8": 255, "float32": np.nan}
 
 _LARGEST_QUICKLOOK_CELLS, _LARGEST_SHEET_CELLS = 2048, 2600
 _QUICKLOOK_DETAIL_CELLS = 600
+_SIGN_ARRAYS = [f"quality/{name}" for name in Squares._fields]
 _POINT_LAYERS = ("treetops", "understorey")
 
 
@@ -53,6 +56,24 @@ def saved_steps(tile_store: TileStore) -> dict[str, np.generic]:
     """Each step's no-data value, which has its type, in the method's order."""
     types = tile_store.stores[0].notes().get("steps", {})
     return {name: np.dtype(dtype).type(_NO_DATA[dtype]) for name, dtype in types.items()}
+
+
+def save_signs(store: StoreWriter, squares: Squares) -> None:
+    for name, values in zip(_SIGN_ARRAYS, squares, strict=True):
+        store.add_array(name, values)
+
+
+def write_quality(
+    tiles: TileStore, extent: Grid, has_faulty_input: bool, folder: Path
+) -> dict[str, Any]:
+    """Returns the verdict's record. The raster has 1 for good, 2 for fair and 3 for doubtful."""
+    squares = Squares.joined(Squares(*map(store.array, _SIGN_ARRAYS)) for store in tiles.stores)
+    quality = judge(squares, extent.frame.metres_per_unit, has_faulty_input)
+    grid = Grid.covering(extent.bounds, SQUARE_M, extent.frame)
+    with MosaicWriter(folder / QUALITY_FILE, grid, "uint8", nodata=0) as writer:
+        rows, cols = quality.places.T
+        writer.write_cells(rows, cols, quality.levels[:, None] + 1)
+    return quality.record
 
 
 @dataclass(frozen=True)

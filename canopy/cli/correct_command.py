@@ -1,4 +1,4 @@
-"""The command that prepares images: `canopy correct`."""
+"""`canopy correct`."""
 
 from pathlib import Path
 from typing import Annotated
