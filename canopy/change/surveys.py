@@ -23,7 +23,12 @@ from canopy.io.raster.access import opened
 from canopy.io.raster.file import RasterFile, inspect_raster, spread
 from canopy.io.raster.mosaic import ChmMosaic
 from canopy.kernels.smoothing import gaussian
-from canopy.results.folder import describe_quality, raster_file, read_run
+from canopy.results.folder import (
+    describe_quality,
+    mapped_patches,
+    raster_file,
+    read_run,
+)
 from canopy.results.reader import Layer, result_layer
 from canopy.survey.tiling import Footprint
 
@@ -76,9 +81,7 @@ class Survey:
             raise InputError(f"{path} is missing. Copy the results again, or make them again.")
         with collecting_warnings():  # its own run has given them
             chm = inspect_raster(path.absolute())
-        to_m = chm.frame.metres_per_unit
-        patches = [Bounds(*box).scaled(to_m) for box in record.get("mapped", ())]
-        patches = patches or ChmMosaic((chm,), {}).stored(chm.frame)
+        patches = mapped_patches(record, chm.frame) or ChmMosaic((chm,), {}).stored(chm.frame)
         last_id = record["last_tree_id" if "last_tree_id" in record else "tree_count"]
         survey = cls(folder, chm, layer, tuple(patches), facts, chm.frame, last_id)
         if lacking := [name for name in _NEEDED if name not in survey.columns]:

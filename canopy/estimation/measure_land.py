@@ -22,7 +22,11 @@ from canopy.io.raster.resample import polygon_cells, polygon_labels
 from canopy.kernels.morphology import dilation
 from canopy.lidar.lidar_options import LidarOptions
 from canopy.lidar.terrain import surface_at
-from canopy.results.folder import raster_file
+from canopy.results.folder import (
+    given_settings,
+    inputs_read,
+    raster_file,
+)
 from canopy.results.reader import Layer, result_layer, result_layers
 from canopy.stands.mapped_land import MappedLand, open_result_heights
 from canopy.stands.stand_summary import M2_PER_HA
@@ -244,10 +248,9 @@ class MappedSurvey:
 
 
 def _reopened_points(folder: Path, run: dict[str, Any], land: MappedLand) -> PointSurvey | None:
-    skipped = {gap["file"] for gap in run["gaps"]}
-    if not (names := [name for name in run["inputs"]["points"] if name not in skipped]):
+    if not (names := inputs_read(run, "points")):
         return None
-    crs, z_unit = (None if (v := run["settings"][k]) == "auto" else v for k in ("crs", "z_unit"))
+    crs, z_unit = given_settings(run, "crs", "z_unit")
     try:
         with collecting_warnings():  # the run has given them
             return open_points(names, crs, z_unit, wanted=land.grid.frame)

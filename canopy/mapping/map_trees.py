@@ -60,7 +60,13 @@ from canopy.mapping.steps import Delineation, Patch, steps_in
 from canopy.optical.tree_mask import mask_name
 from canopy.quality.signs import measure_signs
 from canopy.quality.verdict import verdict_on_given_crowns
-from canopy.results.folder import GEOPACKAGE, RUN_RECORD, geopackage_stamp, write_run
+from canopy.results.folder import (
+    GEOPACKAGE,
+    RUN_RECORD,
+    geopackage_stamp,
+    image_shift_m,
+    write_run,
+)
 from canopy.results.tree_map import TreeMap
 from canopy.survey.staged_run import Pool, Progress, Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
@@ -339,7 +345,7 @@ def run_into(
             "identity": identity.digest,
             "geopackage_stamp": geopackage_stamp(run.results / GEOPACKAGE),
         }
-        if found["chosen"].get("shift", {}).get("applied"):  # `species` moves the same image alike
+        if image_shift_m(found):  # `species` moves the same image alike
             record["image_fingerprints"] = [fingerprint(path) for path in job.inputs["image"]]
         write_run(run.results, amended(record, run.results), request.tiled)
         publish(run.results, out)

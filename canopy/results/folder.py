@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from canopy import __version__
 from canopy.core.errors import InputError
+from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.files.atomic import flush_to_disk
 from canopy.files.locations import local_path
 from canopy.files.text import read_versioned
@@ -61,6 +62,28 @@ def files_of(folder: Path, run: dict[str, Any]) -> list[Path]:
     """A run's results, and those of its inputs that later commands read again."""
     inputs = (Path(name) for role in _READ_AGAIN for name in run["inputs"].get(role, []))
     return [*(folder / name for name in (RUN_RECORD, *run.get("files", []))), *inputs]
+
+
+def inputs_read(run: dict[str, Any], role: str) -> list[str]:
+    """The files of one role, without those that the run skipped."""
+    skipped = {gap["file"] for gap in run["gaps"]}
+    return [name for name in run["inputs"].get(role, ()) if name not in skipped]
+
+
+def given_settings(run: dict[str, Any], *names: str) -> list[Any]:
+    """None for each that was left automatic."""
+    return [None if (value := run["settings"].get(name)) == "auto" else value for name in names]
+
+
+def image_shift_m(run: dict[str, Any]) -> tuple[float, float] | None:
+    """How far east and north the run moved its image, if it did."""
+    shift = run["chosen"].get("shift") or {}
+    return (shift["east_m"], shift["north_m"]) if shift.get("applied") else None
+
+
+def mapped_patches(run: dict[str, Any], frame: CrsAndUnits) -> list[Bounds]:
+    """Rectangles in metres that cover the mapped land. The first release recorded none."""
+    return [Bounds(*box).scaled(frame.metres_per_unit) for box in run.get("mapped", ())]
 
 
 def is_tiled(folder: Path) -> bool:

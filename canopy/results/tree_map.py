@@ -21,6 +21,10 @@ from canopy.results.folder import (
     LAYERS,
     QUALITY_FILE,
     geopackage_stamp,
+    given_settings,
+    image_shift_m,
+    inputs_read,
+    mapped_patches,
     raster_file,
     read_run,
     trees_file,
@@ -95,10 +99,9 @@ def open_backdrops(folder: Path, run: dict[str, Any]) -> Backdrops:
         chms = open_chms(chm, z_unit="m") if chm.exists() else None
         judged = folder / QUALITY_FILE
         quality = inspect_raster(judged) if "quality" in run and judged.exists() else None
-    shift = run["chosen"].get("shift") or {}
-    shift_m = (shift["east_m"], shift["north_m"]) if shift.get("applied") else (0.0, 0.0)
+    shift_m = image_shift_m(run) or (0.0, 0.0)
     extent = Grid.covering(labels.bounds(frame), labels.pixel_m, frame)
-    patches = tuple(Bounds(*box).scaled(frame.metres_per_unit) for box in run.get("mapped", ()))
+    patches = tuple(mapped_patches(run, frame))
     patches = patches or tuple(labels.bounds(frame, part) for part in labels.parts)
     return Backdrops(extent, chms, _images(run), shift_m, _steps(folder, run), quality, patches)
 
@@ -112,17 +115,11 @@ def _steps(folder: Path, run: dict[str, Any]) -> dict[str, RasterFile]:
 
 
 def _images(run: dict[str, Any]) -> ImageMosaic | None:
-    skipped = {gap["file"] for gap in run["gaps"]}
-    names = [name for name in run["inputs"]["image"] if name not in skipped]
-    if not names:
+    if not (names := inputs_read(run, "image")):
         return None
-    bands, crs, pixel_size_m = (
-        None if (value := run["settings"].get(name)) == "auto" else value
-        for name in ("bands", "crs", "pixel_size_m")
-    )
     try:
         with collecting_warnings():
-            return open_images(names, bands, crs, pixel_size_m)
+            return open_images(names, *given_settings(run, "bands", "crs", "pixel_size_m"))
     except InputError as error:
         warn(f"The image is not shown: {error}")
         return None

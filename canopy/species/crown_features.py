@@ -16,7 +16,11 @@ from canopy.inventory.crown_spectra import neighbourhoods
 from canopy.io.raster.file import fingerprint
 from canopy.io.raster.mosaic import ChmMosaic, ImageMosaic, Mosaic
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
-from canopy.results.folder import holds_tiles, run_behind
+from canopy.results.folder import (
+    holds_tiles,
+    image_shift_m,
+    run_behind,
+)
 from canopy.results.reader import open_layers
 from canopy.species.classifiers import Features
 from canopy.species.signatures import (
@@ -136,8 +140,7 @@ class FeatureReader:
 def _shift_of_run(path: Path, image: ImageMosaic) -> tuple[float, float]:
     """Crowns that were mapped on this image, moved onto the heights, must see it moved again."""
     run = run_behind(path)
-    shift = run["chosen"].get("shift") if run else None
-    if not (run and shift and shift.get("applied")):
+    if not (run and (shift_m := image_shift_m(run))):
         return 0.0, 0.0
     mapped_on = [Path(name) for name in run["inputs"]["image"]]
     # Earlier releases kept no fingerprints, so the run's images are looked at where they were.
@@ -146,14 +149,14 @@ def _shift_of_run(path: Path, image: ImageMosaic) -> tuple[float, float]:
         is_same = not set(known).isdisjoint(map(fingerprint, image.paths))
     else:
         is_same = bool({p.name for p in mapped_on} & {p.name for p in image.paths})
-    moved = f"The run of {path} moved its image {shift['east_m']:.1f} m east and "
-    moved += f"{shift['north_m']:.1f} m north. {image.paths[0]} is"
+    moved = f"The run of {path} moved its image {shift_m[0]:.1f} m east and "
+    moved += f"{shift_m[1]:.1f} m north. {image.paths[0]} is"
     if not is_same:
         warn(f"{moved} another image, so it is not moved. Check that it lies on the crowns.")
         return 0.0, 0.0
     if not known:
         warn(f"{moved} taken for that image by its name alone, and is moved too.")
-    return shift["east_m"], shift["north_m"]
+    return shift_m
 
 
 def _as_crowns(shapes: np.ndarray, path: Path) -> np.ndarray:

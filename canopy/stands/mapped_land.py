@@ -21,7 +21,12 @@ from canopy.io.raster.resample import polygon_cells
 from canopy.kernels.regions import nearest_cells
 from canopy.mapping.inputs import Mask, open_mask
 from canopy.optical.map_blocks import Blocks
-from canopy.results.folder import raster_file
+from canopy.results.folder import (
+    given_settings,
+    inputs_read,
+    mapped_patches,
+    raster_file,
+)
 from canopy.results.reader import Layer, result_layer
 from canopy.survey.tiling import Footprint
 
@@ -88,8 +93,7 @@ class MappedLand:
 
     @classmethod
     def of(cls, folder: Path, run: dict[str, Any]) -> Self:
-        settings = {name: None if v == "auto" else v for name, v in run["settings"].items()}
-        inputs, skipped = run["inputs"], {gap["file"] for gap in run["gaps"]}
+        inputs = run["inputs"]
         has_heights = bool(inputs["points"] or inputs["chm"] or inputs.get("dsm"))
         roles = ["area", "mask", "exclude"] if has_heights else ["area"]
         if not has_heights or run["chosen"].get("beyond_heights"):
@@ -97,21 +101,19 @@ class MappedLand:
         files = {
             role: _still_there(names, folder, is_vital=role == "area" or not has_heights)
             for role in roles
-            if (names := [name for name in inputs.get(role, ()) if name not in skipped])
+            if (names := inputs_read(run, role))
         }
         with collecting_warnings():  # the run has given them
             crowns = _result(raster_file(folder, "crowns"))
             chm = open_result_heights(raster_file(folder, "chm")) if has_heights else None
-            placing = settings["bands"], settings["crs"], settings["pixel_size_m"]
+            placing = given_settings(run, "bands", "crs", "pixel_size_m")
             images = open_images(names, *placing) if (names := files.pop("image", [])) else None
             stored_in = run["chosen"].get("input_crs")
             own = frame_of(stored_in, source=folder) if stored_in else crowns.frame
             place = SurveyCrs(own, crowns.frame, crowns.bounds(crowns.frame))
             masks = {role: open_mask(names[0], place) for role, names in files.items() if names}
         grid = Grid.covering(crowns.bounds(crowns.frame), crowns.transform[0], crowns.frame)
-        to_m = grid.frame.metres_per_unit
-        patches = [Bounds(*box).scaled(to_m) for box in run.get("mapped", ())]
-        if not patches:  # The first release did not record them.
+        if not (patches := mapped_patches(run, grid.frame)):
             patches = images.footprints(grid.frame) if images else []
             patches += ChmMosaic((_result(chm.paths[0]),), {}).stored(grid.frame) if chm else []
         inside = Footprint(tuple(patches), grid.frame).within(grid.bounds).patches
