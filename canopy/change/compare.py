@@ -14,7 +14,7 @@ from rasterio import Affine, features
 from canopy.change import fates
 from canopy.change.folder import CHM_AFTER, CHM_BEFORE
 from canopy.change.growth import GrowthModel, density_correction_m, measure_growth
-from canopy.change.surveys import Survey
+from canopy.change.surveys import DatedSurvey
 from canopy.core.grid import Bounds, Grid
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops, circle_diameter_m
@@ -40,11 +40,11 @@ def working_cell_m(cell_m: float) -> float:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class TileComparison:
     """The work on one tile. `polygons` are the user's, in metres."""
 
-    before: Survey
-    after: Survey
+    before: DatedSurvey
+    after: DatedSurvey
     gap_height_m: float
     polygons: np.ndarray
 
@@ -164,19 +164,21 @@ def _later_trees(
 class Changes:
     """The measurements of all tiles, and what was fitted to a sample of them."""
 
-    before: Survey
-    after: Survey
+    before: DatedSurvey
+    after: DatedSurvey
     tiles: TileStore
     years: float | None
     noise: float
     growth: GrowthModel
 
     @classmethod
-    def fitted(cls, before: Survey, after: Survey, tiles: TileStore, years: float | None) -> Self:
+    def fitted(
+        cls, before: DatedSurvey, after: DatedSurvey, tiles: TileStore, years: float | None
+    ) -> Self:
         earlier = sample_of(tiles, "earlier", before)
         noise = fates.fit_noise(earlier)
         correction_m = density_correction_m(*(s.facts["pulses_per_m2"] for s in (before, after)))
-        standing = earlier[fates.judge(earlier, noise) == "standing"]
+        standing = earlier[fates.statuses(earlier, noise) == "standing"]
         return cls(before, after, tiles, years, noise, GrowthModel.fitted(standing, correction_m))
 
     @property
@@ -211,7 +213,7 @@ class Changes:
 
     def _earlier(self, trees: DataFrame) -> DataFrame:
         measured, height_m = self._measured("earlier", trees), trees["height_m"]
-        status = np.where(height_m.isna(), "unknown", fates.judge(measured, self.noise))
+        status = np.where(height_m.isna(), "unknown", fates.statuses(measured, self.noise))
         is_standing, is_lost = status == "standing", status == "lost"
         remains = is_standing | (status == "damaged")
         growth_m, error_m = (values.where(is_standing) for values in self.growth.estimate(measured))
@@ -244,7 +246,7 @@ class Changes:
         return trees.drop(columns=unwanted, errors="ignore")
 
 
-def sample_of(tiles: TileStore, name: str, survey: Survey) -> DataFrame:
+def sample_of(tiles: TileStore, name: str, survey: DatedSurvey) -> DataFrame:
     """Trees from all over the survey, whatever the tiles."""
     step = max(1, survey.layer.rows // _FITTED_TREES)
     tables = (DataFrame(store.array(name)) for store in tiles.stores)

@@ -111,10 +111,10 @@ def fit_noise(trees: DataFrame) -> float:
     return float(np.clip(deviations.quantile(0.8) / 1.28, 0.1, _MOST_NOISE))
 
 
-def judge(trees: DataFrame, noise: float) -> np.ndarray:
+def statuses(trees: DataFrame, noise: float) -> np.ndarray:
     """The status of each tree that `measure_loss` describes, and `unknown` for a row of NaN."""
     kept, gone = trees["kept"], trees["gone"]
-    sureness = (1 - kept) / (noise * trees["kept_error"])
+    z_score = (1 - kept) / (noise * trees["kept_error"])
     has_collapsed = (kept < 0.35) | ((kept < 0.65) & (gone > 0.2))
     has_collapsed |= (kept < 0.75) & (trees["top_kept"] < 0.5)
     # Neighbours or a lower layer of trees may fill the place of a tall one.
@@ -122,7 +122,7 @@ def judge(trees: DataFrame, noise: float) -> np.ndarray:
     # A bare stem may still stand. In a hollow, the high cells belong to neighbours.
     has_its_top = (trees[["top_kept", "core_kept"]] > 0.95).all(axis=1)
     has_its_top &= trees["core_over_rim_m"] > 0
-    is_lost = has_collapsed & ~has_its_top & (sureness > _SURE_OF_LOSS)
+    is_lost = has_collapsed & ~has_its_top & (z_score > _SURE_OF_LOSS)
     is_lost |= trees["highest_kept"] < 0.5
     # A crown of a few cells can fall between the pulses, while its height still shows nearby.
     has_dropped = gone > 0.1
@@ -130,11 +130,11 @@ def judge(trees: DataFrame, noise: float) -> np.ndarray:
     # Where a place gave no returns, the CHM fills it from the neighbours, and sags in the middle.
     # A broken top is lower than that throughout.
     is_hollow = (trees["core_over_rim_m"] < 0) & (trees["core_kept"] > 0.75)
-    is_lost |= is_hollow & (trees["lowered"] > 0.4) & (sureness > _SURE_OF_HOLLOW)
+    is_lost |= is_hollow & (trees["lowered"] > 0.4) & (z_score > _SURE_OF_HOLLOW)
     # Where many trees have changed, the noise reads high. But noise seldom lowers every cell.
     has_broken = (gone > 0.5) & (trees["highest_kept"] < 0.8)
     has_broken &= (1 - trees["highest_kept"]) * trees["level_m"] > _BROKEN_TOP_M
-    is_damaged = (has_dropped & (sureness > _SURE_OF_DAMAGE)) | has_broken
+    is_damaged = (has_dropped & (z_score > _SURE_OF_DAMAGE)) | has_broken
     is_damaged &= trees["gone_m2"] >= _LEAST_DAMAGE_M2
     return np.select([kept.isna(), is_lost, is_damaged], ["unknown", "lost", "damaged"], "standing")
 

@@ -14,11 +14,11 @@ from geopandas import GeoDataFrame
 
 from canopy import __version__
 from canopy.change import folder as files
-from canopy.change.compare import Changes, Comparison, working_cell_m
+from canopy.change.compare import Changes, TileComparison, working_cell_m
 from canopy.change.folder import ChangeMap
 from canopy.change.quicklook import draw_change
 from canopy.change.summary import Totals, join_gaps, warn_if_implausible
-from canopy.change.surveys import Survey, estimate_shift, years_between
+from canopy.change.surveys import DatedSurvey, survey_shift_m, years_between
 from canopy.coordinates import describe, same_place
 from canopy.core.errors import InputError, check_range, deferred_warnings, warn
 from canopy.core.grid import Grid, describe_bounds
@@ -125,11 +125,11 @@ def map_change(
         with temporary_run(out, workers, _SHARES, progress, scheduler, inputs) as run:
             with run.stage("sample"):
                 samples = land.samples(working_cell_m(cell_m))
-                shift_m = estimate_shift(first, second, samples)
+                shift_m = survey_shift_m(first, second, samples)
                 second = replace(second, shift_m=shift_m or (0.0, 0.0))
                 gap_height_m = gap_height_m or _gap_height_m(first, samples)
             with run.stage("measure"):
-                task = Comparison(first, second, gap_height_m, zones.geometry.to_numpy())
+                task = TileComparison(first, second, gap_height_m, zones.geometry.to_numpy())
                 stores = run.tasks("measure", task, by_position(tiles), cell_count(tiles))
                 if not any(store.array("cover")[0, 1] for store in stores):
                     raise _apart(first, second)
@@ -159,13 +159,13 @@ def map_change(
     return ChangeMap(out)
 
 
-def _open_both(before: Path, after: Path) -> tuple[Survey, Survey]:
+def _open_both(before: Path, after: Path) -> tuple[DatedSurvey, DatedSurvey]:
     if (after / files.RECORD).is_file():
         raise InputError(
             f"{after} was written by `canopy change`, and can only be the earlier date. "
             "Give a folder written by `canopy crowns` as the later one."
         )
-    first, second = Survey.open(before), Survey.open(after)
+    first, second = DatedSurvey.open(before), DatedSurvey.open(after)
     if before.samefile(after):
         raise InputError(
             f"{before} and {after} are the same folder. Map each date into a folder of its own."
@@ -181,7 +181,7 @@ def _check_output(out: Path, folders: list[Path], polygons: object, overwrite: b
     check_overwrite([out / name for name in files.FILES], inputs, overwrite)
 
 
-def _shared_land(before: Survey, after: Survey) -> Footprint:
+def _shared_land(before: DatedSurvey, after: DatedSurvey) -> Footprint:
     # The later survey may yet be moved.
     reach = Footprint(tuple(patch.padded(5) for patch in after.footprint.patches), after.frame)
     if not (land := before.footprint.overlap(reach)).patches:
@@ -189,7 +189,7 @@ def _shared_land(before: Survey, after: Survey) -> Footprint:
     return land
 
 
-def _apart(before: Survey, after: Survey) -> InputError:
+def _apart(before: DatedSurvey, after: DatedSurvey) -> InputError:
     first, second = (describe_bounds(s.chm.bounds(s.frame), s.frame) for s in (before, after))
     return InputError(
         f"{before.folder} ({first}) and {after.folder} ({second}) do not overlap: no land has "
@@ -197,7 +197,7 @@ def _apart(before: Survey, after: Survey) -> InputError:
     )
 
 
-def _gap_height_m(before: Survey, samples: list[Grid]) -> float:
+def _gap_height_m(before: DatedSurvey, samples: list[Grid]) -> float:
     top_m = max(top_height_m(before.heights(grid)) for grid in samples)
     return float(max(before.facts["min_height_m"], round(_GAP_SHARE_OF_CANOPY * top_m)))
 

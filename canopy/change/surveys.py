@@ -50,7 +50,7 @@ _LEAST_YEARS = 0.25
 
 
 @dataclass(frozen=True)
-class Survey:
+class DatedSurvey:
     """One date's results, read in metres of `frame` and moved east and north by `shift_m`.
 
     `facts` has its `pulses_per_m2`, its `min_height_m`, its `dates` by their source, and the files
@@ -204,7 +204,7 @@ def _header_date(path: Path) -> date | None:
         return date.fromisoformat(dataset.tags().get("TIFFTAG_DATETIME", "")[:10].replace(":", "-"))
 
 
-def years_between(before: Survey, after: Survey) -> tuple[float | None, str | None]:
+def years_between(before: DatedSurvey, after: DatedSurvey) -> tuple[float | None, str | None]:
     """By the most trusted source that tells the two dates apart, and that source."""
     for source in GPS_TIMES, NAMES, HEADERS:
         first, second = (survey.facts["dates"].get(source) for survey in (before, after))
@@ -231,8 +231,8 @@ def years_between(before: Survey, after: Survey) -> tuple[float | None, str | No
     return None, None
 
 
-def estimate_shift(
-    before: Survey, after: Survey, windows: list[Grid]
+def survey_shift_m(
+    before: DatedSurvey, after: DatedSurvey, windows: list[Grid]
 ) -> tuple[float, float] | None:
     """How far to move the later survey east and north. None if no window has a clear match."""
     from skimage.registration import phase_cross_correlation

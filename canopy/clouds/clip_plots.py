@@ -20,7 +20,13 @@ from canopy.clouds.cloud_run import (
     open_survey,
     plots_on,
 )
-from canopy.clouds.filed_returns import Filed, as_cloud, as_returns, file_returns, work_on_each
+from canopy.clouds.grouped_returns import (
+    ReturnGroup,
+    as_cloud,
+    as_returns,
+    group_returns,
+    work_on_each,
+)
 from canopy.clouds.plots import Plots
 from canopy.coordinates import convert_xy
 from canopy.core.errors import InputError, deferred_warnings, warn
@@ -113,12 +119,14 @@ def clip_plots(
             near = decoded(run, near, keeps_laz=not normalize)
             terrain = Terrain.of(run, near, options) if normalize else None
             with run.stage("file"):
-                filed = file_returns(run, near.sources, None, own, _read_records)
-            is_filled = np.isin(np.arange(len(own)), [cast(int, each.place) for each in filed])
+                groups = group_returns(run, near.sources, None, own, _read_records)
+            is_filled = np.isin(np.arange(len(own)), [cast(int, each.place) for each in groups])
             check_filled(own, is_filled, survey)
             terrain = terrain if terrain and terrain.needs_normalizing() else None
             with run.stage("points"):
-                work_on_each(run, "points", partial(_write_plot, near, terrain, names), filed, None)
+                work_on_each(
+                    run, "points", partial(_write_plot, near, terrain, names), groups, None
+                )
     return {own.names[plot]: folder / names[plot] for plot in np.flatnonzero(is_filled)}
 
 
@@ -141,10 +149,14 @@ def _read_records(source: PointSource) -> Iterator[np.ndarray]:
 
 
 def _write_plot(
-    survey: PointSurvey, terrain: Terrain | None, names: list[str], filed: Filed, store: StoreWriter
+    survey: PointSurvey,
+    terrain: Terrain | None,
+    names: list[str],
+    group: ReturnGroup,
+    store: StoreWriter,
 ) -> None:
     """The file takes the header of the source with the richest point format."""
-    pieces = {survey.sources[number]: returns for number, returns in filed.by_source().items()}
+    pieces = {survey.sources[number]: returns for number, returns in group.by_source().items()}
     lead = max(pieces, key=lambda s: (_header(s).point_format.id, -_header(s).scales.max()))
 
     def batches() -> Iterator[tuple[laspy.PackedPointRecord, dict[str, np.ndarray]]]:
@@ -156,7 +168,7 @@ def _write_plot(
                 values["classification"] = found.classes
             yield _stored_as(lead, source, returns), values
 
-    path = store.result(names[cast(int, filed.place)])
+    path = store.result(names[cast(int, group.place)])
     extra = {ELEVATION: np.dtype(np.float64)} if terrain else {}
     write_records(cast(LasReader, lead.reader), path, batches(), extra, threaded=False)
 

@@ -20,7 +20,14 @@ from canopy.clouds.cloud_run import (
     open_survey,
     plots_on,
 )
-from canopy.clouds.filed_returns import Filed, Place, as_cloud, block_of, file_returns, work_on_each
+from canopy.clouds.grouped_returns import (
+    Place,
+    ReturnGroup,
+    as_cloud,
+    block_of,
+    group_returns,
+    work_on_each,
+)
 from canopy.clouds.plots import Plots
 from canopy.clouds.point_metrics import METRICS, standard_metrics
 from canopy.core.errors import InputError, check_range, deferred_warnings
@@ -126,10 +133,10 @@ def map_metrics(
             )
             with run.stage("file"):
                 block = block_of(cell_m, options.tile_size_m) if cell_m else None
-                filed = file_returns(run, near.sources, block, own)
+                groups = group_returns(run, near.sources, block, own)
             with run.stage("metrics"):
                 size = sum(source.point_count for source in near.sources)
-                stores = work_on_each(run, "metrics", work, filed, size)
+                stores = work_on_each(run, "metrics", work, groups, size)
             stores = {place: store for place, store in stores.items() if store.notes()["is_filled"]}
             if own:
                 _write_plots(run.results, own, stores, survey)
@@ -139,14 +146,18 @@ def map_metrics(
 
 
 def _measure(
-    terrain: Terrain, frame: CrsAndUnits, plots_m2: np.ndarray, filed: Filed, store: StoreWriter
+    terrain: Terrain,
+    frame: CrsAndUnits,
+    plots_m2: np.ndarray,
+    group: ReturnGroup,
+    store: StoreWriter,
 ) -> None:
-    returns, place = filed.returns(), filed.place
+    returns, place = group.returns(), group.place
     returns["z"], returns["classification"], is_noise = terrain.under(as_cloud(returns, frame))
     returns = returns[~is_noise & np.isfinite(returns["z"])]
     store.notes["is_filled"] = len(returns) > 0
     if len(returns):
-        cells, zones = filed.zones(returns)
+        cells, zones = group.zones(returns)
         zone_m2 = place.cell_m**2 if isinstance(place, Grid) else plots_m2[place]
         store.add_array("cells", cells)
         store.add_array("metrics", standard_metrics(returns, zones, zone_m2))

@@ -25,7 +25,7 @@ METRICS = (
 def standard_metrics(returns: np.ndarray, zones: np.ndarray, zone_m2: float) -> np.ndarray:
     """A row of `METRICS` for each zone. Zones count from 0, and each holds a return.
 
-    `returns` is a structured array as `filed_returns` keeps them, with heights for `z`.
+    `returns` is a structured array as `grouped_returns` keeps them, with heights for `z`.
     """
     order = np.argsort(returns["z"])
     order = order[np.argsort(zones[order], kind="stable")]

@@ -31,7 +31,7 @@ class Cover(Protocol):
         """How far from a cell the image can change its cover."""
 
     def __call__(self, scene: "Scene") -> np.ndarray:
-        """The chance that each cell is tree canopy."""
+        """The probability that each cell is tree canopy."""
 
     def crown_diameter_m(self, samples: Sequence["Scene"]) -> float | None:
         """The size of a typical crown, if any is seen."""

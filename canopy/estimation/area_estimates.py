@@ -40,7 +40,7 @@ class CellEstimates:
         sample, draws = np.unique(
             cells[np.searchsorted(np.cumsum(areas_m2), marks)], return_counts=True
         )
-        lattice = Grid(self.model.calibrated.cell_m, 0, 0, 1, 1)
+        lattice = Grid(self.model.fitted_to.cell_m, 0, 0, 1, 1)
         xy = np.column_stack(lattice.centres(self.cells.rows[sample], self.cells.cols[sample]))
         measured = self.cells.predictors(sample)
         return _figures(self.model, self.values.iloc[cells], areas_m2, measured, xy, draws)
@@ -103,7 +103,7 @@ def _figures(
     means = values.mul(areas_m2, axis=0).sum() / known_m2
     found = {"surveyed_ha": areas_m2.sum() / M2_PER_HA, EXTRAPOLATED: means[EXTRAPOLATED]}
     for name, estimator in model.estimators.items():
-        plots = (known_m2[name] or np.nan) / model.calibrated.plot_m2
+        plots = (known_m2[name] or np.nan) / model.fitted_to.plot_m2
         low, high = estimator.interval(means[name], model.columns(sample), xy, draws, plots)
         found |= {name: means[name], f"{name}_low": low, f"{name}_high": high}
     return found

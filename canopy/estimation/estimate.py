@@ -17,7 +17,7 @@ from canopy.estimation.field_plots import read_targets, units_per_ha
 from canopy.estimation.measure_land import SOURCES, MappedSurvey
 from canopy.estimation.plot_fit import PlotFit
 from canopy.estimation.predictors import optional_columns
-from canopy.estimation.stand_model import Calibrated, StandModel
+from canopy.estimation.stand_model import FittedTo, StandModel
 from canopy.estimation.write_estimates import Estimates, earlier_files, file_names, write_estimates
 from canopy.files.paths import PathLike
 from canopy.io.vector.features import in_map_units, with_columns
@@ -88,22 +88,22 @@ def estimate(
     >>> found = canopy.estimate(result, plots=plots, target="stems_ha", out="estimates")
     >>> stem_count = found.survey.loc["stems_ha", "total"]
     """
-    folder, out, taped = Path(folder), Path(out), checked_layer(stems, "stems")
+    folder, out, field_stems = Path(folder), Path(out), checked_layer(stems, "stems")
     _check_flags(out, plots, model, target is not None or stems is not None)
     with deferred_warnings() as warnings:
         record, saved = read_run(folder), None if model is None else StandModel.load(Path(model))
-        survey = MappedSurvey.open(folder, record, saved.calibrated.sources if saved else SOURCES)
+        survey = MappedSurvey.open(folder, record, saved.fitted_to.sources if saved else SOURCES)
         field = None if plots is None else _plots_on(survey.land, plots, radius_m, "plots")
         stands = None if polygons is None else _plots_on(survey.land, polygons, radius_m, "stands")
         warn_if_radius_unused(radius_m, field, stands)
-        own = Calibrated(
+        own = FittedTo(
             survey.sources, record["chosen"]["method"]["name"], survey.land.grid.cell_m, 0
         )
         if field:
-            observed = read_targets(field, target, taped)
-            calibrated = replace(own, plot_m2=float(np.median(field.areas_m2)))
+            observed = read_targets(field, target, field_stems)
+            fitted_to = replace(own, plot_m2=float(np.median(field.areas_m2)))
         elif saved:
-            observed, calibrated = saved.observed, saved.calibrated
+            observed, fitted_to = saved.observed, saved.fitted_to
             _check_suits(saved, own, survey.layers["crowns"].columns, folder, Path(model or ""))
         names = file_names(list(observed), field is not None, stands is not None)
         stale = [out / name for name in earlier_files(out) if name not in names]
@@ -112,12 +112,10 @@ def estimate(
             *files_of(folder, record),
             *(each.path for each in (field, stands) if each),
         ]
-        inputs += [] if taped is None else [name_of(taped, "stems")]
+        inputs += [] if field_stems is None else [name_of(field_stems, "stems")]
         check_overwrite([*(out / name for name in names), *stale], inputs, overwrite)
         with temporary_run(out, workers, _SHARES, progress) as run:
-            fit, cells, figures = _estimated(
-                run, survey, calibrated, saved, field, observed, stands
-            )
+            fit, cells, figures = _estimated(run, survey, fitted_to, saved, field, observed, stands)
             totals, frame = cells.of_survey(fit), survey.land.grid.frame
             _warn_of_extrapolation(totals, figures)
             found = Estimates(
@@ -158,9 +156,9 @@ def _plots_on(
 
 
 def _check_suits(
-    saved: StandModel, own: Calibrated, columns: Sequence[str], folder: Path, model: Path
+    saved: StandModel, own: FittedTo, columns: Sequence[str], folder: Path, model: Path
 ) -> None:
-    fitted = saved.calibrated
+    fitted = saved.fitted_to
     if lacking := [name for name in fitted.sources if name not in own.sources]:
         raise InputError(
             f"{model} uses the {lacking[0]}, which {folder} lacks. Map it {SOURCES[lacking[0]]}. "
@@ -182,7 +180,7 @@ def _check_suits(
 def _estimated(
     run: Run,
     survey: MappedSurvey,
-    calibrated: Calibrated,
+    fitted_to: FittedTo,
     saved: StandModel | None,
     field: Plots | None,
     observed: DataFrame,
@@ -190,17 +188,17 @@ def _estimated(
 ) -> tuple[PlotFit | None, CellEstimates, DataFrame]:
     """The fit if there are field plots, the estimates of the cells, and those of the stands."""
     shapes = stands.shapes if stands else np.empty(0, object)
-    is_small, count = _is_plot_sized(shapes, calibrated), len(field or ())
+    is_small, count = _is_plot_sized(shapes, fitted_to), len(field or ())
     plots = Plots.joined([field, stands and stands.select(is_small)])
-    of_returns = survey.measure_returns(run, plots, calibrated.cell_m)
+    of_returns = survey.measure_returns(run, plots, fitted_to.cell_m)
     measured = [
         survey.measure_plot(shape, of_returns.get(i)) for i, shape in enumerate(plots.shapes)
     ]
-    fit = PlotFit.of(field, observed, concat(measured[:count]), calibrated) if field else None
+    fit = PlotFit.of(field, observed, concat(measured[:count]), fitted_to) if field else None
     model = fit.model if fit else saved
     assert model is not None
     large = np.where(is_small, np.array(None), shapes)
-    cells = CellEstimates.of(model, survey.measure_cells(run, calibrated.cell_m, of_returns, large))
+    cells = CellEstimates.of(model, survey.measure_cells(run, fitted_to.cell_m, of_returns, large))
     rows = cells.of_polygons()
     for number, own in zip(np.flatnonzero(is_small).tolist(), measured[count:], strict=True):
         if own["surveyed_m2"].item():
@@ -208,12 +206,12 @@ def _estimated(
     return fit, cells, _with_totals(rows, shapes, list(model.estimators))
 
 
-def _is_plot_sized(shapes: np.ndarray, calibrated: Calibrated) -> np.ndarray:
+def _is_plot_sized(shapes: np.ndarray, fitted_to: FittedTo) -> np.ndarray:
     sizes, (west, south, east, north) = (
-        shapely.area(shapes) / calibrated.plot_m2,
+        shapely.area(shapes) / fitted_to.plot_m2,
         shapely.bounds(shapes).T,
     )
-    is_compact = np.maximum(east - west, north - south) <= _MOST_CELLS_ACROSS * calibrated.cell_m
+    is_compact = np.maximum(east - west, north - south) <= _MOST_CELLS_ACROSS * fitted_to.cell_m
     return (sizes >= _PLOT_SIZES[0]) & (sizes <= _PLOT_SIZES[1]) & is_compact
 
 

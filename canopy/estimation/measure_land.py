@@ -11,7 +11,7 @@ import pyarrow as pa
 import shapely
 from pandas import DataFrame, concat
 
-from canopy.clouds.filed_returns import Filed, Place, block_of, file_returns, work_on_each
+from canopy.clouds.grouped_returns import Place, ReturnGroup, block_of, group_returns, work_on_each
 from canopy.clouds.plots import Plots
 from canopy.core.errors import InputError, collecting_warnings, warn
 from canopy.core.grid import Bounds, Grid
@@ -44,7 +44,7 @@ SOURCES = {
 _NOISE_M = 2.0
 
 
-class Overlaps(NamedTuple):
+class PolygonCells(NamedTuple):
     """The surveyed area that each polygon shares with each cell that it meets."""
 
     polygons: np.ndarray
@@ -61,7 +61,7 @@ class CellTable:
     rows: np.ndarray
     cols: np.ndarray
     areas_m2: np.ndarray
-    overlaps: Overlaps
+    overlaps: PolygonCells
 
     @classmethod
     def of(cls, stores: list[Store]) -> Self:
@@ -70,7 +70,7 @@ class CellTable:
         for start, own in zip(starts, shared, strict=False):
             own[:, 1] += start
         (rows, cols, areas_m2), pairs = np.concatenate(cells).T, np.concatenate(shared).T
-        overlaps = Overlaps(pairs[0].astype(int), pairs[1].astype(int), pairs[2])
+        overlaps = PolygonCells(pairs[0].astype(int), pairs[1].astype(int), pairs[2])
         return cls(stores, starts, rows.astype(int), cols.astype(int), areas_m2, overlaps)
 
     def by_tile(self) -> Iterator[DataFrame]:
@@ -122,10 +122,12 @@ class MappedSurvey:
         if self.points is None:
             return {}
         with run.stage("file"):
-            filed = file_returns(run, self.points.sources, block_of(cell_m), plots)
+            groups = group_returns(run, self.points.sources, block_of(cell_m), plots)
         with run.stage("metrics"):
             size = sum(source.point_count for source in self.points.sources)
-            return work_on_each(run, "metrics", replace(self, points=None)._of_returns, filed, size)
+            return work_on_each(
+                run, "metrics", replace(self, points=None)._of_returns, groups, size
+            )
 
     def measure_plot(self, shape: shapely.Geometry, of_returns: Store | None) -> DataFrame:
         """One row, which also has the plot's `surveyed_share` and its plain sums of trees."""
@@ -225,9 +227,9 @@ class MappedSurvey:
         is_near = trees["x"].between(bounds.west, bounds.east)
         return trees[is_near & trees["y"].between(bounds.south, bounds.north)].copy()
 
-    def _of_returns(self, filed: Filed, store: StoreWriter) -> None:
+    def _of_returns(self, group: ReturnGroup, store: StoreWriter) -> None:
         assert self.dem and self.land.chm
-        returns, cell_m = filed.returns(), self.land.grid.cell_m
+        returns, cell_m = group.returns(), self.land.grid.cell_m
         x, y = returns["x"].copy(), returns["y"].copy()
         grid = Grid.covering(
             Bounds(x.min(), y.min(), x.max(), y.max()), cell_m, self.land.grid.frame
@@ -241,7 +243,7 @@ class MappedSurvey:
         ]
         table = DataFrame()
         if len(returns):
-            cells, zones = filed.zones(returns)
+            cells, zones = group.zones(returns)
             with np.errstate(invalid="ignore", divide="ignore"):
                 table = DataFrame(predictors.point_predictors(returns, zones), cells)
         _save(store, table)

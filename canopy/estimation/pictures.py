@@ -34,7 +34,7 @@ def draw_validation(path: Path, fit: PlotFit) -> None:
 
 def draw_maps(path: Path, estimates: CellEstimates) -> None:
     """A large survey is shown by the means of blocks of cells."""
-    cells, cell_m = estimates.cells, estimates.model.calibrated.cell_m
+    cells, cell_m = estimates.cells, estimates.model.fitted_to.cell_m
     rows, cols = cells.rows - cells.rows.min(), cells.cols - cells.cols.min()
     step = max(rows.max(), cols.max()) // _MOST_MAP_CELLS + 1
     shape = rows.max() // step + 1, cols.max() // step + 1

@@ -18,7 +18,7 @@ from canopy.estimation.field_plots import (
 )
 from canopy.estimation.predictors import PLAIN_SUM
 from canopy.estimation.regression import Validation, spatial_folds
-from canopy.estimation.stand_model import Calibrated, StandModel
+from canopy.estimation.stand_model import FittedTo, StandModel
 from canopy.io.vector.features import with_columns
 
 _LEAST_SURVEYED_SHARE = 0.9
@@ -37,7 +37,7 @@ class PlotFit:
 
     @classmethod
     def of(
-        cls, plots: Plots, observed: DataFrame, measured: DataFrame, calibrated: Calibrated
+        cls, plots: Plots, observed: DataFrame, measured: DataFrame, fitted_to: FittedTo
     ) -> Self:
         from_stems = observed.attrs["from_stems"]
         shares = measured["surveyed_share"].to_numpy()
@@ -61,7 +61,7 @@ class PlotFit:
         xy = DataFrame(
             shapely.get_coordinates(shapely.centroid(plots.shapes[is_used])), observed.index
         )
-        model, validations = StandModel.fit(calibrated, measured, observed, xy.to_numpy())
+        model, validations = StandModel.fit(fitted_to, measured, observed, xy.to_numpy())
         sums = {
             name: measured[PLAIN_SUM + kind] for name in observed if (kind := plain_sum_for(name))
         }

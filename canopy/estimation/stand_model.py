@@ -22,7 +22,7 @@ _TREELESS_CLOSURE = 0.01
 
 
 @dataclass(frozen=True)
-class Calibrated:
+class FittedTo:
     """What a model was fitted to: the `SOURCES`, the run's method and cell, and the plot size."""
 
     sources: list[str]
@@ -40,14 +40,14 @@ class Calibrated:
 class StandModel:
     """`plots` holds the predictors of the field plots, and `observed` their targets."""
 
-    calibrated: Calibrated
+    fitted_to: FittedTo
     plots: DataFrame
     observed: DataFrame
     estimators: dict[str, Estimator]
 
     @classmethod
     def fit(
-        cls, calibrated: Calibrated, measured: DataFrame, observed: DataFrame, xy: np.ndarray
+        cls, fitted_to: FittedTo, measured: DataFrame, observed: DataFrame, xy: np.ndarray
     ) -> tuple[Self, dict[str, Validation]]:
         names = [name for name in measured if not name.startswith((PLAIN_SUM, "surveyed_"))]
         plots = measured[sorted(names)].replace([np.inf, -np.inf], np.nan).dropna(axis=1, how="all")
@@ -58,7 +58,7 @@ class StandModel:
             estimators[name], validations[name] = Estimator.fit(
                 plots.to_numpy()[known], column.to_numpy()[known], groups, xy[known]
             )
-        return cls(calibrated, plots, observed, estimators), validations
+        return cls(fitted_to, plots, observed, estimators), validations
 
     def columns(self, measured: DataFrame) -> np.ndarray:
         return measured.reindex(columns=self.plots.columns).to_numpy(float)
@@ -79,7 +79,7 @@ class StandModel:
 
     def save(self, path: Path) -> None:
         record = {"format_version": _FORMAT_VERSION, "kind": _KIND, "canopy_version": __version__}
-        record |= asdict(self.calibrated) | {"predictors": _listed(self.plots)}
+        record |= asdict(self.fitted_to) | {"predictors": _listed(self.plots)}
         record["targets"] = {
             name: {
                 "observed": observed,
@@ -101,14 +101,14 @@ class StandModel:
             raise InputError(f"{path} is not a model of stand figures. {_REMEDY}")
         try:
             sizes = float(record["resolution_m"]), float(record["plot_m2"])
-            calibrated = Calibrated(list(record["sources"]), str(record["method"]), *sizes)
+            fitted_to = FittedTo(list(record["sources"]), str(record["method"]), *sizes)
             plots, targets = DataFrame(record["predictors"], dtype=float), record["targets"]
             observed = DataFrame(
                 {name: each["observed"] for name, each in targets.items()}, dtype=float
             )
             estimators = {name: _estimator(each, plots) for name, each in targets.items()}
-            model = cls(calibrated, plots, observed, estimators)
-            is_sound = set(calibrated.sources) <= set(SOURCES) and 1 <= calibrated.cell_m <= 1000
+            model = cls(fitted_to, plots, observed, estimators)
+            is_sound = set(fitted_to.sources) <= set(SOURCES) and 1 <= fitted_to.cell_m <= 1000
             if not (is_sound and model.predict(plots).notna().any().all() and estimators):
                 raise ValueError("it gives no estimates")
         except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:

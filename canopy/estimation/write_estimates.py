@@ -84,9 +84,9 @@ def write_estimates(
     about: dict[str, Any],
     warnings: list[str],
 ) -> None:
-    cells, calibrated = by_cell.cells, by_cell.model.calibrated
-    lattice = Grid.covering(extent.bounds, calibrated.cell_m, extent.frame)
-    is_shown = cells.areas_m2 >= LEAST_SURVEYED_SHARE * calibrated.cell_m**2
+    cells, fitted_to = by_cell.cells, by_cell.model.fitted_to
+    lattice = Grid.covering(extent.bounds, fitted_to.cell_m, extent.frame)
+    is_shown = cells.areas_m2 >= LEAST_SURVEYED_SHARE * fitted_to.cell_m**2
     grids = {_grid_name(name): by_cell.values[name] for name in found.survey.index}
     for name, values in (grids | {_EXTRAPOLATION: by_cell.values[EXTRAPOLATED] / 100}).items():
         with MosaicWriter(folder / name, lattice, np.float32, np.nan) as writer:
@@ -103,7 +103,7 @@ def write_estimates(
         fit.model.save(folder / MODEL)
         draw_validation(folder / VALIDATION, fit)
     record = {"format_version": FORMAT_VERSION, "canopy_version": __version__} | about
-    record |= {"sources": calibrated.sources, "cell_m": calibrated.cell_m, "warnings": warnings}
+    record |= {"sources": fitted_to.sources, "cell_m": fitted_to.cell_m, "warnings": warnings}
     record |= {"survey": _rows(found.survey), "accuracy": _rows(found.accuracy)}
     record |= {"has_stands": found.stands is not None}
     (folder / RECORD).write_text(json.dumps(record, indent=2) + "\n", encoding="ascii")

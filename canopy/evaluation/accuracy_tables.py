@@ -39,7 +39,7 @@ _GROUND_MEASURES = (
 _MOST_PLOTS_SHOWN = 50
 
 FORMAT_VERSION = 1
-NAME = "accuracy.json"
+RECORD = "accuracy.json"
 MAP_NAME = "accuracy.png"
 
 
@@ -168,13 +168,13 @@ def accuracy_json(scores: dict[str, Any]) -> str:
 
 
 def write_accuracy(folder: Path, scores: dict[str, Any]) -> None:
-    with atomic_write(folder / NAME) as draft:
+    with atomic_write(folder / RECORD) as draft:
         draft.write_text(accuracy_json(scores) + "\n", encoding="utf-8")
 
 
 def read_accuracy(folder: Path) -> dict[str, Any] | None:
     """The saved scores, or None if the folder has none."""
-    path = Path(folder) / NAME
+    path = Path(folder) / RECORD
     if not path.is_file():
         return None
     return read_versioned(path, FORMAT_VERSION, if_damaged="Run `canopy evaluate` again.")

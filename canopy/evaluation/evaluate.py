@@ -254,7 +254,7 @@ def evaluate(
         )
     rules = MatchRules(min_iou=min_iou, min_overlap=min_overlap, max_distance_m=max_distance_m)
     pictures = _planned_pictures(map_file, map_path, save)
-    records = [map_file.with_name(accuracy_tables.NAME)] if save else []
+    records = [map_file.with_name(accuracy_tables.RECORD)] if save else []
     inputs = map_file, reference_file, None if area is None else name_of(area, "area")
     check_overwrite([*records, *pictures], inputs, overwrite)
     if area is not None and whole_map:

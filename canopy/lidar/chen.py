@@ -14,7 +14,7 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.maxima import variable_dilation
 from canopy.lidar.crown_size import TALLEST_TREE_M, CrownSizeModel, estimate_crown_size
-from canopy.optical.idle_steps import warn_if_most_dropped
+from canopy.optical.unused_settings import warn_if_most_dropped
 from canopy.segment import (
     crowns_from_labels,
     distance_to_edge,

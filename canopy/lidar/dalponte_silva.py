@@ -12,9 +12,9 @@ from canopy.core.options import option
 from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.lidar.crown_size import TALLEST_TREE_M
-from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.spectra import Illumination
 from canopy.optical.tree_mask import TreeMask
+from canopy.optical.unused_settings import warn_if_set
 from canopy.segment import local_maxima, region_crowns, smooth, smoothing_reach_m, voronoi_crowns
 
 

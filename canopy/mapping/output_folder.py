@@ -34,7 +34,7 @@ from canopy.survey.workspace import (
 )
 
 # Hidden, so that a search of the folders above for a survey's rasters passes over it.
-FOLDER = ".inputs"
+INPUTS_FOLDER = ".inputs"
 _SAVED_NAME = re.compile(r"\w+_[0-9a-f]{20}\.(tif|parquet|csv)")
 _RASTERS = ("chm", "dsm", "dem", "image")
 _MASKS = ("mask", "exclude", "area")
@@ -135,7 +135,7 @@ def saving_inputs(out: Path) -> Iterator[Callable[[str, Any], Any]]:
     Files are named by their content, so none that earlier results need is replaced. A run that
     leaves nothing takes its own away, and one that ends well those that it does not name.
     """
-    folder = out.absolute() / FOLDER
+    folder = out.absolute() / INPUTS_FOLDER
     absent = [path for path in (folder, *folder.parents) if not path.exists()]
     needed = set(folder.glob("*"))
     try:

@@ -13,7 +13,7 @@ from canopy.core.errors import FileInUseError, InputError, deferred_warnings, wa
 from canopy.files.paths import PathLike, is_still_there
 from canopy.mapping.inputs import Job
 from canopy.mapping.map_trees import run_into
-from canopy.mapping.output_folder import FOLDER
+from canopy.mapping.output_folder import INPUTS_FOLDER
 from canopy.mapping.presets import METHODS
 from canopy.mapping.request import Refresh, Request
 from canopy.results.folder import (
@@ -170,7 +170,11 @@ def _asked_again(out: Path, run: dict[str, Any], source: Path) -> tuple[dict[str
 
 def _in_folder(name: str, out: Path) -> str:
     """Inputs that were given as objects have moved with the folder."""
-    return str(out / FOLDER / Path(name).name) if Path(name).parent.name == FOLDER else name
+    return (
+        str(out / INPUTS_FOLDER / Path(name).name)
+        if Path(name).parent.name == INPUTS_FOLDER
+        else name
+    )
 
 
 def _columns_of(source: Path) -> tuple[str, ...]:

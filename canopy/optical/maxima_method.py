@@ -16,11 +16,15 @@ from canopy.core.raster import Raster
 from canopy.core.trees import Crowns, Treetops
 from canopy.kernels.crown_following import fill_enclosed
 from canopy.kernels.morphology import dilation, erosion
-from canopy.optical.idle_steps import warn_if_finer_than_data, warn_if_most_dropped, warn_if_set
 from canopy.optical.local_sizes import window_sums
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, percentile, pooled, stand_out, warn_if_above_all
 from canopy.optical.tree_mask import TreeMask
+from canopy.optical.unused_settings import (
+    warn_if_finer_than_data,
+    warn_if_most_dropped,
+    warn_if_set,
+)
 from canopy.segment import (
     crowns_from_labels,
     drop_small,

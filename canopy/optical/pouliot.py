@@ -15,9 +15,9 @@ from canopy.core.trees import Treetops
 from canopy.kernels.regions import distance_transform
 from canopy.kernels.smoothing import inverse_distance, variable_gaussian
 from canopy.kernels.transects import edge_distances
-from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.local_sizes import crown_diameter_m
 from canopy.optical.maxima_method import MaximaMethod, Pixels, maxima_in_own_windows, pixel_option
+from canopy.optical.unused_settings import warn_if_set
 from canopy.segment import (
     crowns_from_labels,
     h_maxima,

@@ -12,8 +12,8 @@ from canopy.core.options import Options, option
 from canopy.core.raster import Image, Raster
 from canopy.optical import cover_classes, spectra
 from canopy.optical.cover_classes import CoverClass
-from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.map_blocks import Blocks
+from canopy.optical.unused_settings import warn_if_set
 from canopy.segment import smooth, smoothing_reach_m
 
 # Wider than the evenly lit top of a crown, which would otherwise pass for grass.

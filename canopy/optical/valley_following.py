@@ -18,11 +18,15 @@ from canopy.kernels.flood import climb, highest_passes, renumber, uphill
 from canopy.kernels.morphology import dilation, erosion
 from canopy.kernels.regions import zonal_count, zonal_max
 from canopy.optical import local_sizes
-from canopy.optical.idle_steps import warn_if_finer_than_data, warn_if_most_dropped, warn_if_set
 from canopy.optical.map_blocks import Blocks
 from canopy.optical.spectra import Illumination, pooled, stand_out, warn_if_above_all
 from canopy.optical.track import cells_across_track_m
 from canopy.optical.tree_mask import TreeMask
+from canopy.optical.unused_settings import (
+    warn_if_finer_than_data,
+    warn_if_most_dropped,
+    warn_if_set,
+)
 from canopy.segment import (
     crowns_from_labels,
     drop_small,

@@ -12,7 +12,6 @@ from canopy.core.options import merged, option
 from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.kernels.transects import semivariance_ranges, slope_breaks
-from canopy.optical.idle_steps import warn_if_set
 from canopy.optical.maxima_method import (
     GetisStatistic,
     MaximaMethod,
@@ -21,6 +20,7 @@ from canopy.optical.maxima_method import (
     pixel_option,
 )
 from canopy.optical.spectra import Illumination
+from canopy.optical.unused_settings import warn_if_set
 from canopy.segment import local_maxima
 
 # Gives the paper's benchmark of 3 by 3 pixels at its pixel size of 1 m.

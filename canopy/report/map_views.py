@@ -11,7 +11,6 @@ import shapely
 
 from canopy.core.grid import Bounds
 from canopy.drawing import MOST_PANELS, value_range
-from canopy.report.census import TreeCounts
 from canopy.report.packing import (
     Packed,
     as_text,
@@ -22,6 +21,7 @@ from canopy.report.packing import (
     page_box,
 )
 from canopy.report.stand_tables import StandTables
+from canopy.report.tree_counts import TreeCounts
 from canopy.results.reader import Layer
 from canopy.results.step_grids import describe_step
 from canopy.results.tree_map import Backdrops
@@ -124,10 +124,10 @@ class MapViews:
                 self._add(text)
                 return
 
-    def add_trees_and_pictures(self, census: TreeCounts, first: Sequence[Bounds]) -> None:
+    def add_trees_and_pictures(self, totals: TreeCounts, first: Sequence[Bounds]) -> None:
         """Any windows begin with those that hold the `first` rectangles."""
         self._add_all_trees()
-        plots, side_m = census.plots, window_side(self._backdrops)
+        plots, side_m = totals.plots, window_side(self._backdrops)
         for name, bounds in zip(plots.names, plots.bounds, strict=True):
             self.places.append(Place(name, page_box(bounds, self._extent), is_plot=True))
         small = [bounds for bounds in plots.bounds if _span_m(bounds) <= 2 * side_m]
@@ -137,7 +137,7 @@ class MapViews:
         for bounds in small:
             if not self._add_window(bounds, bounds.padded(_MARGIN_M), self._quality(bounds)):
                 return
-        windows = islice(self._windows(census, coarse, first), _MOST_WINDOWS)
+        windows = islice(self._windows(totals, coarse, first), _MOST_WINDOWS)
         for number, (square, land) in enumerate(windows, 1):
             bounds = square.padded(_MARGIN_M).intersection(land) or square
             if not self._add_window(bounds, square, {}):
@@ -180,12 +180,12 @@ class MapViews:
         return False
 
     def _windows(
-        self, census: TreeCounts, lands: Sequence[Bounds], first: Sequence[Bounds]
+        self, totals: TreeCounts, lands: Sequence[Bounds], first: Sequence[Bounds]
     ) -> Iterator[tuple[Bounds, Bounds]]:
-        """Squares of the census that lie on these lands, each with its land."""
+        """Squares with trees that lie on these lands, each with its land."""
         side_m, seen = window_side(self._backdrops), set()
         asked = [(int(x // side_m), int(y // side_m)) for x, y in (box.centre for box in first)]
-        spread = spread_squares(census.squares, may_touch=census.trees <= MOST_SAMPLED_TREES)
+        spread = spread_squares(totals.squares, may_touch=totals.trees <= MOST_SAMPLED_TREES)
         for col, row in chain(asked, spread) if lands else ():
             square = Bounds(col, row, col + 1, row + 1).scaled(side_m)
             for land in lands if (col, row) not in seen else ():

@@ -16,7 +16,7 @@ from canopy.files.atomic import atomic_write
 from canopy.files.paths import file_stem
 from canopy.io.vector.layers import add_styles, write_trees
 from canopy.report.stand_tables import label_of, own_columns
-from canopy.report.tree_page import Subject
+from canopy.report.tree_page import PageSource
 from canopy.results.reader import open_layers
 from canopy.results.stand_columns import name_column
 from canopy.tables import find_column
@@ -26,7 +26,7 @@ _MARGIN_M = 10.0
 
 
 @dataclass(frozen=True)
-class Part:
+class ReportPart:
     """The stands, or else the trees, that have one value in a column. `boxes` are in map units."""
 
     column: str
@@ -36,9 +36,9 @@ class Part:
     stands: pa.Table | None
 
 
-def parts_of(subject: Subject, by: str) -> list[Part]:
+def parts_of(source: PageSource, by: str) -> list[ReportPart]:
     """By a column of the stands, or else of the crowns."""
-    stands, crowns = subject.stands, subject.layers["crowns"]
+    stands, crowns = source.stands, source.layers["crowns"]
     of_stands = [] if stands is None else stands.drop_columns("geometry").column_names
     boxes: dict[str, list[Bounds]] = defaultdict(list)
     names = None
@@ -56,15 +56,17 @@ def parts_of(subject: Subject, by: str) -> list[Part]:
                 boxes[name].append(Bounds(*np.nanmin(own[:, :2], 0), *np.nanmax(own[:, 2:], 0)))
     else:
         raise InputError(
-            f"--by {by} is no column of the stands or the crowns in {subject.folder}. "
+            f"--by {by} is no column of the stands or the crowns in {source.folder}. "
             f"{suggest(by, [*of_stands, *crowns.columns])} To use your own polygons, "
-            f"run `canopy stands {subject.folder} --polygons FILE` first."
+            f"run `canopy stands {source.folder} --polygons FILE` first."
         )
     if boxes.pop("", None):
         warn(f"The {'trees' if names is None else 'stands'} with no {column} get no page.")
     chosen = _few(boxes, by)
     return [
-        Part(column, name, stem, boxes[name], None if names is None else _rows(stands, names, name))
+        ReportPart(
+            column, name, stem, boxes[name], None if names is None else _rows(stands, names, name)
+        )
         for name, stem in zip(chosen, _stems(chosen), strict=True)
     ]
 
@@ -104,18 +106,18 @@ def _stems(names: Iterable[str]) -> Iterator[str]:
         yield unique
 
 
-def write_part(subject: Subject, part: Part, path: Path) -> Subject:
-    """Write the part's crowns, and a stand's understorey. Returns the subject of its page."""
-    frame = subject.backdrops.extent.frame
+def write_part(source: PageSource, part: ReportPart, path: Path) -> PageSource:
+    """Write the part's crowns, and a stand's understorey. Returns what its page is made from."""
+    frame = source.backdrops.extent.frame
     boxes_m = [box.scaled(frame.metres_per_unit).padded(_MARGIN_M) for box in part.boxes]
-    backdrops = subject.backdrops.within(boxes_m)
+    backdrops = source.backdrops.within(boxes_m)
     edges = np.array(boxes_m) / frame.metres_per_unit
     around = (*edges[:, :2].min(axis=0), *edges[:, 2:].max(axis=0))
-    is_member = _membership(subject, part, around)
+    is_member = _membership(source, part, around)
     names = ["crowns"] if part.stands is None else ["crowns", "understorey"]
     with atomic_write(path) as draft:
-        for name in (name for name in names if name in subject.layers):
-            layer = subject.layers[name]
+        for name in (name for name in names if name in source.layers):
+            layer = source.layers[name]
             chosen = (table.filter(is_member(table)) for table in layer.batches(bbox=around))
             tables = (
                 TreeTable({c: rows[c] for c in layer.columns}, rows["geometry"].to_numpy(), frame)
@@ -124,18 +126,18 @@ def write_part(subject: Subject, part: Part, path: Path) -> Subject:
             write_trees(draft, tables, name, layer.geometry_type)
         add_styles(draft)
     layers = open_layers(path, as_stored=True)
-    return replace(subject, layers=layers, backdrops=backdrops, stands=part.stands, part=part.name)
+    return replace(source, layers=layers, backdrops=backdrops, stands=part.stands, part=part.name)
 
 
 def _membership(
-    subject: Subject, part: Part, around: tuple[float, ...]
+    source: PageSource, part: ReportPart, around: tuple[float, ...]
 ) -> Callable[[pa.Table], np.ndarray]:
     """As `canopy stands` counted: its stems settle borders, but name only one stand each."""
     if part.stands is None:
         return lambda table: _labels(table, part.column) == part.name
     shapes = shapely.from_wkb(part.stands["geometry"].to_numpy())
     index, counted = shapely.STRtree(shapes), np.empty(0)
-    if stems := open_layers(subject.folder / "stands.gpkg").get("stems"):
+    if stems := open_layers(source.folder / "stands.gpkg").get("stems"):
         ids = pa.concat_tables(stems.batches(["tree_id", "stand_id"], bbox=around))
         counted = ids["tree_id"].to_numpy()[np.isin(ids["stand_id"], part.stands["stand_id"])]
 

@@ -16,13 +16,13 @@ from canopy.core.grid import Bounds
 from canopy.core.options import flattened
 from canopy.evaluation.accuracy_tables import MAP_NAME, Table, accuracy_tables, read_accuracy
 from canopy.report.accuracy_words import VERDICTS, accuracy_sentences, terms_in
-from canopy.report.census import TreeCounts, count_trees, species_percents
 from canopy.report.map_views import MOST_STANDS, MapViews, window_side
 from canopy.report.packing import page_box, page_settings
 from canopy.report.rendering import picture, render, shortened
 from canopy.report.stand_tables import StandTables
+from canopy.report.tree_counts import TreeCounts, count_trees, species_percents
 from canopy.results.folder import describe_column, trees_file
-from canopy.results.plots import Plots
+from canopy.results.plots import ScatteredPlots
 from canopy.results.reader import Layer, open_layers, result_layers
 from canopy.results.species_columns import PROBABILITY, predicted_columns
 from canopy.results.tree_map import Backdrops, open_backdrops
@@ -38,7 +38,7 @@ _MEASUREMENTS = ("tree_id", "x", "y", "height_m", "crown_area_m2")
 
 
 @dataclass(frozen=True)
-class Subject:
+class PageSource:
     """All the results of a folder, or the part of them that `part` names."""
 
     folder: Path
@@ -59,33 +59,35 @@ class Subject:
         return cls(folder, run, layers, open_backdrops(folder, run), stands, scores)
 
 
-def tree_page(subject: Subject, messages: list[str], links: Sequence[Any] = ()) -> bytes:
+def tree_page(source: PageSource, messages: list[str], links: Sequence[Any] = ()) -> bytes:
     """`messages` are the warnings of making the report, and `links` lead to the parts' pages."""
-    run, backdrops, layers = subject.run, subject.backdrops, dict(subject.layers)
+    run, backdrops, layers = source.run, source.backdrops, dict(source.layers)
     extent, below = backdrops.extent, layers.pop("understorey", None)
     unit_m = extent.frame.metres_per_unit
-    census = count_trees(layers["crowns"], Plots(backdrops.patches), window_side(backdrops), unit_m)
-    top_m = drawing.round_top_m(census.heights.quantile_m(0.99) if len(census.heights) else 0)
-    views, areas, stands = MapViews(backdrops, layers, top_m), _areas_to_check(subject), None
-    if subject.stands:
-        stands = StandTables(subject.stands.drop_columns("geometry").to_pandas())
-        if len(subject.stands) <= MOST_STANDS:
-            views.add_stands(subject.stands, stands)
-    views.add_trees_and_pictures(census, areas)
+    totals = count_trees(
+        layers["crowns"], ScatteredPlots(backdrops.patches), window_side(backdrops), unit_m
+    )
+    top_m = drawing.round_top_m(totals.heights.quantile_m(0.99) if len(totals.heights) else 0)
+    views, areas, stands = MapViews(backdrops, layers, top_m), _areas_to_check(source), None
+    if source.stands:
+        stands = StandTables(source.stands.drop_columns("geometry").to_pandas())
+        if len(source.stands) <= MOST_STANDS:
+            views.add_stands(source.stands, stands)
+    views.add_trees_and_pictures(totals, areas)
     columns = [describe_column(name) for layer in layers.values() for name in layer.columns]
-    species, is_whole = species_shares(census, layers["crowns"]), not subject.part
+    species, is_whole = species_shares(totals, layers["crowns"]), not source.part
     predicted = predicted_columns(layers["crowns"].columns)
     return render(
         "page.html",
         *("colours.js", "tree_table.js", "map.js"),
-        title=subject.part or subject.folder.resolve().name,
+        title=source.part or source.folder.resolve().name,
         is_whole=is_whole,
         inputs=input_names(run, most=1),
         crs=describe(extent.frame).rpartition(", ")[0],
-        headline=headline(census, below.rows if below else None),
+        headline=headline(totals, below.rows if below else None),
         quality=run.get("quality"),
         verdicts=VERDICTS,
-        census=census,
+        totals=totals,
         views=views,
         parts=views.parts,
         map_settings=page_settings(extent)
@@ -100,17 +102,17 @@ def tree_page(subject: Subject, messages: list[str], links: Sequence[Any] = ()) 
         },
         species=species,
         has_probabilities=any(name.startswith(PROBABILITY) for name in predicted),
-        side_view=picture(subject.folder / drawing.NAME) if below and is_whole else None,
+        side_view=picture(source.folder / drawing.NAME) if below and is_whole else None,
         stands=stands and _stands(stands),
         links=links,
-        accuracy=subject.scores and _accuracy(subject.scores, subject.folder, is_whole),
+        accuracy=source.scores and _accuracy(source.scores, source.folder, is_whole),
         records=record_tables(run),
         warnings=warnings_of(run) + messages,
     )
 
 
-def _areas_to_check(subject: Subject) -> list[Bounds]:
-    quality, extent = subject.run.get("quality"), subject.backdrops.extent
+def _areas_to_check(source: PageSource) -> list[Bounds]:
+    quality, extent = source.run.get("quality"), source.backdrops.extent
     if not quality or quality["verdict"] == "good":
         return []
     areas = (Bounds(*box).scaled(extent.frame.metres_per_unit) for box in quality["areas_to_check"])
@@ -155,31 +157,31 @@ class Species(NamedTuple):
     colour: str
 
 
-def headline(census: TreeCounts, understorey_count: int | None) -> list[tuple[str, str]]:
+def headline(totals: TreeCounts, understorey_count: int | None) -> list[tuple[str, str]]:
     """Each figure with its label."""
-    figures = [(f"{census.trees:,}", "tree" if census.trees == 1 else "trees")]
+    figures = [(f"{totals.trees:,}", "tree" if totals.trees == 1 else "trees")]
     if understorey_count is not None:
         figures.append((f"{understorey_count:,}", "more in the understorey"))
-    if len(census.heights):
-        figures.append((f"{census.heights.quantile_m(0.5):.1f} m", "median height"))
-        figures.append((f"{census.heights.quantile_m(1):.1f} m", "tallest"))
-    if len(census.diameters):
-        area_m2 = census.crown_area_m2
+    if len(totals.heights):
+        figures.append((f"{totals.heights.quantile_m(0.5):.1f} m", "median height"))
+        figures.append((f"{totals.heights.quantile_m(1):.1f} m", "tallest"))
+    if len(totals.diameters):
+        area_m2 = totals.crown_area_m2
         area = f"{area_m2 / 1e4:,.1f} ha" if area_m2 >= 1e4 else f"{area_m2:,.0f} m\u00b2"
-        figures.append((f"{census.diameters.quantile_m(0.5):.1f} m", "median crown diameter"))
+        figures.append((f"{totals.diameters.quantile_m(0.5):.1f} m", "median crown diameter"))
         figures.append((area, "under crowns"))
     return figures
 
 
-def species_shares(census: TreeCounts, crowns: Layer) -> list[Species]:
+def species_shares(totals: TreeCounts, crowns: Layer) -> list[Species]:
     """The commonest first. Shaded and unhealthy trees have no share."""
     percents = species_percents(crowns)
-    ranked = sorted({*census.species, *percents}, key=lambda name: (-percents.get(name, 0), name))
+    ranked = sorted({*totals.species, *percents}, key=lambda name: (-percents.get(name, 0), name))
     colours = iter(_CLASS_COLOURS)
     return [
         Species(
             shortened(name),
-            census.species[name],
+            totals.species[name],
             percents.get(name, 0),
             _OTHER_COLOUR if name == "unclassified" else next(colours, _OTHER_COLOUR),
         )

@@ -13,7 +13,7 @@ from canopy.report.change_page import change_page
 from canopy.report.estimate_page import RECORD as ESTIMATE_RECORD
 from canopy.report.estimate_page import estimate_page
 from canopy.report.parts import parts_of, write_part
-from canopy.report.tree_page import Subject, tree_page
+from canopy.report.tree_page import PageSource, tree_page
 from canopy.results.folder import files_of, read_run
 
 # The other kinds of folder, each known by the name of its record, and the page of each.
@@ -80,16 +80,16 @@ def write_report(
     inputs = [*files_of(folder, run), folder / "stands.gpkg", folder / "species.gpkg"]
     check_overwrite([path], inputs, overwrite)
     with deferred_warnings() as messages:
-        subject, links = Subject.open(folder, run), []
-        parts = [] if by is None else parts_of(subject, by)
+        source, links = PageSource.open(folder, run), []
+        parts = [] if by is None else parts_of(source, by)
         files = [home / f"{part.stem}{suffix}" for part in parts for suffix in _SUFFIXES]
         check_overwrite(files, inputs, overwrite)
         for part in parts:
-            own = write_part(subject, part, home / f"{part.stem}.gpkg")
+            own = write_part(source, part, home / f"{part.stem}.gpkg")
             _write(home / f"{part.stem}.html", tree_page(own, messages))
             address = quote((home / part.stem).relative_to(path.parent).as_posix())
             links.append(Link(part.name, own.layers["crowns"].rows, address))
-        page = tree_page(subject, messages, links)
+        page = tree_page(source, messages, links)
     found = {file for suffix in _SUFFIXES for file in home.glob(f"*{suffix}")}
     if files and (others := found - {path, *files}):
         warn(

@@ -14,7 +14,7 @@ from canopy.survey.tiling import Islands
 _MOST_FILLED_SHARE = 0.2
 
 
-class Plots:
+class ScatteredPlots:
     """From north to south. There are none where the patches of land fill much of their map."""
 
     def __init__(self, patches: Sequence[Bounds]) -> None:

@@ -29,7 +29,7 @@ from canopy.results.folder import (
     read_run,
     trees_file,
 )
-from canopy.results.plots import Plots
+from canopy.results.plots import ScatteredPlots
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -220,7 +220,7 @@ class TreeMap:
         Without `ax`, plots that lie far apart get a panel each, and the first is returned.
         """
         backdrops, crowns = open_backdrops(self.folder, self.run), self.crowns
-        plots, extent = Plots(backdrops.patches), backdrops.extent
+        plots, extent = ScatteredPlots(backdrops.patches), backdrops.extent
         if "source_file" in crowns:
             xy_m = crowns[["x", "y"]].to_numpy(float) * extent.frame.metres_per_unit
             plots.add_files(xy_m, crowns["source_file"].fillna(""))

@@ -108,7 +108,7 @@ def fold_masks(groups: np.ndarray) -> Iterator[np.ndarray]:
 
 @dataclass(frozen=True, kw_only=True)
 class Kernel(Options):
-    """Scores from a crown's likeness to each landmark, once its features are projected."""
+    """Scores from a crown's similarity to each landmark, once its features are projected."""
 
     projection: tuple[tuple[float, ...], ...]
     landmarks: tuple[tuple[float, ...], ...]
@@ -137,7 +137,7 @@ class Discriminant(Options):
         table = _table(features)
         scores = table @ np.transpose(self.weights) + self.offsets
         if kernel := self.kernel:
-            scores += _likeness(table @ kernel.projection, kernel.landmarks) @ kernel.weights
+            scores += _similarity(table @ kernel.projection, kernel.landmarks) @ kernel.weights
         names, probabilities = np.array(self.species, object), softmax(scores, axis=1)
         return Prediction(names[scores.argmax(axis=1)], probabilities.max(axis=1), probabilities)
 
@@ -161,7 +161,7 @@ class _Members(NamedTuple):
         scores = [table @ weights + offsets for weights, offsets in self.linear]
         if self.kernel:
             projection, landmarks, weights = self.kernel
-            scores.append(_likeness(table @ projection, landmarks) @ weights)
+            scores.append(_similarity(table @ projection, landmarks) @ weights)
         return np.array(scores)
 
 
@@ -195,7 +195,7 @@ def _shape_and_brightness(spectra: np.ndarray) -> np.ndarray:
     return np.concatenate([spectra / brightness, np.log(brightness)], axis=-1)
 
 
-def _likeness(points: np.ndarray, landmarks: np.ndarray | tuple) -> np.ndarray:
+def _similarity(points: np.ndarray, landmarks: np.ndarray | tuple) -> np.ndarray:
     return np.exp(-cdist(points, landmarks, "sqeuclidean"))
 
 
@@ -276,10 +276,10 @@ def _kernel_ridge(
     projection = whitening * np.sqrt(_KERNEL_GAMMA / variance)
     points = table @ projection
     landmarks = points[np.argsort(index, kind="stable")][:: -(-len(points) // _MOST_LANDMARKS)]
-    likeness, presence = _likeness(points, landmarks), np.eye(index.max() + 1)[index]
-    penalty = _likeness(landmarks, landmarks) + _LEAST_VARIANCE * np.eye(len(landmarks))
-    normal = cho_factor(likeness.T @ likeness + _KERNEL_RIDGE * penalty)
-    return projection, landmarks, _KERNEL_SCALE * cho_solve(normal, likeness.T @ presence)
+    similarity, presence = _similarity(points, landmarks), np.eye(index.max() + 1)[index]
+    penalty = _similarity(landmarks, landmarks) + _LEAST_VARIANCE * np.eye(len(landmarks))
+    normal = cho_factor(similarity.T @ similarity + _KERNEL_RIDGE * penalty)
+    return projection, landmarks, _KERNEL_SCALE * cho_solve(normal, similarity.T @ presence)
 
 
 def _held_out_weights(samples: Samples, ensemble: bool, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ from canopy.species.signatures import (
     Signature,
     crown_heights,
     crown_pixels,
-    crown_spectra,
+    crown_signatures,
 )
 
 BATCH_CROWNS = 4000
@@ -102,7 +102,7 @@ class FeatureReader:
         windows = _windows(crowns, image.frame, image, len(image.bands), self._shift_m)
         for members, placed, grid in windows:
             window = image.read(grid, self._shift_m)
-            spectra[members] = crown_spectra(placed, window, self._signature)
+            spectra[members] = crown_signatures(placed, window, self._signature)
             if pixels is not None:
                 pixels[members] = crown_pixels(placed, window)
         heights_m = np.full((len(crowns), len(HEIGHT_FEATURES) if chm else 0), np.nan)

@@ -18,7 +18,7 @@ _LEAST_SAMPLES = 256
 _LEAST_COVER = 0.5
 
 
-def crown_spectra(crowns: np.ndarray, image: Image, signature: Signature) -> np.ndarray:
+def crown_signatures(crowns: np.ndarray, image: Image, signature: Signature) -> np.ndarray:
     """A (crown, band) table, NaN for crowns of which the image shows less than half.
 
     "mean" averages the crown. "lit" averages its pixels of above-average brightness (Leckie et al.

@@ -210,14 +210,14 @@ def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, land: MappedLa
     pairs = match_stems(stems.xy, xy, stems.height_m, height_m)
     is_usable = np.isfinite(dbh_cm[pairs.reference])
     is_usable &= np.isfinite(height_m[pairs.predicted]) | np.isnan(height_m).all()
-    taped, mapped, _ = pairs.select(is_usable)
-    if len(taped) < _LEAST_STEMS:
+    known, mapped, _ = pairs.select(is_usable)
+    if len(known) < _LEAST_STEMS:
         raise InputError(
-            f"Only {len(taped)} of the {len(stems):,} stems of {path} have a diameter and match a "
+            f"Only {len(known)} of the {len(stems):,} stems of {path} have a diameter and match a "
             f"mapped tree, and a fit needs {_LEAST_STEMS}. Check their CRS, or give --dbh instead."
         )
     sizes = height_m[mapped], width_m[mapped]
-    ratio = np.median(dbh_cm[taped] / stem_metrics(*sizes)["dbh_cm"])
+    ratio = np.median(dbh_cm[known] / stem_metrics(*sizes)["dbh_cm"])
     doubt = f"The diameters of {path} are {ratio:.2g} times the usual for such trees. {_UNITS}"
     if max(ratio, 1 / ratio) > _ABSURD_RATIO:
         raise InputError(doubt)
@@ -233,8 +233,8 @@ def refit_diameter(source: Path | GeoDataFrame, trees: DataFrame, land: MappedLa
             "`canopy estimate` calibrates totals against field plots, missed trees included."
         )
     plots = (xy[mapped] // _PLOT_M) @ [1, 1j]
-    coefficients, error = fit_diameter(*sizes, dbh_cm[taped], plots)
-    return Equation(coefficients, error=error, stem_count=len(taped))
+    coefficients, error = fit_diameter(*sizes, dbh_cm[known], plots)
+    return Equation(coefficients, error=error, stem_count=len(known))
 
 
 def diameters_cm(features: DataFrame, path: Path) -> np.ndarray:

@@ -118,7 +118,7 @@ def map_stands(
     folder, report = Path(folder), progress or (lambda stage, share_done: None)
     target = folder if out is None else Path(out)
     named, table = (None if path is None else local_path(path) for path in (species, allometry))
-    own, taped = checked_layer(polygons, "polygons"), checked_layer(stems, "stems")
+    own, field_stems = checked_layer(polygons, "polygons"), checked_layer(stems, "stems")
     with deferred_warnings():
         run = read_run(folder)
         land = MappedLand.of(folder, run)
@@ -130,7 +130,7 @@ def map_stands(
             raise InputError(f"-o takes a folder. To write {target}, give -o {folder}.")
         inputs = [named, table, *files_of(folder, run)]
         inputs += [own if isinstance(own, Path) else None]
-        inputs += [name_of(taped, "stems") if isinstance(taped, Path) else None]
+        inputs += [name_of(field_stems, "stems") if isinstance(field_stems, Path) else None]
         check_overwrite([target / name for name in _NAMES], inputs, overwrite)
         crowns, frame = result_layer(folder, "crowns"), land.grid.frame
         states = [name for name in ("on_edge", "dead_probability") if name in crowns.columns]
@@ -150,7 +150,7 @@ def map_stands(
             layers = [trees.assign(understorey=False), below.assign(understorey=True)]
             trees = concat(layers[: 1 + bool(len(below))], ignore_index=True)
         on_edge = trees.pop("on_edge").eq(True) if "on_edge" in trees else []
-        equations = _equations(dbh, biomass, table, taped, trees, folder, land)
+        equations = _equations(dbh, biomass, table, field_stems, trees, folder, land)
         if exclude_dead:
             _require_dead_and_biomass(folder, trees, equations)
         trees = with_allometry(trees, equations)
@@ -199,22 +199,24 @@ def _equations(
     dbh: Sequence[float] | str | None,
     biomass: Sequence[float] | str | None,
     table: Path | None,
-    taped: Path | GeoDataFrame | None,
+    field_stems: Path | GeoDataFrame | None,
     trees: DataFrame,
     folder: Path,
     land: MappedLand,
 ) -> dict[str, Equation]:
     """The defaults fill in after `--metrics`, and where the other equation is named or refitted."""
-    if taped is not None and dbh is not None:
+    if field_stems is not None and dbh is not None:
         raise InputError("--stems and --dbh both give the stem diameter. Give one of them.")
     general = {"dbh": dbh, "biomass": biomass}
-    is_implied = taped is not None or has_metrics(folder) or str in map(type, general.values())
+    is_implied = (
+        field_stems is not None or has_metrics(folder) or str in map(type, general.values())
+    )
     if is_implied and trees["height_m"].notna().any():
         general = {q: DEFAULTS[q] if given is None else given for q, given in general.items()}
     equations = read_equations(general, table, trees)
-    if taped is not None:
+    if field_stems is not None:
         by_species = equations["dbh"].by_species
-        equations["dbh"] = replace(refit_diameter(taped, trees, land), by_species=by_species)
+        equations["dbh"] = replace(refit_diameter(field_stems, trees, land), by_species=by_species)
     return equations
 
 

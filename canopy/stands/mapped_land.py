@@ -37,7 +37,7 @@ _WIDEST_LAKE_M = 200.0
 
 
 @dataclass(frozen=True, eq=False)
-class Cover:
+class CanopyCover:
     """Which cells were surveyed, the share of each under crowns, and which lie in a gap."""
 
     grid: Grid
@@ -45,9 +45,9 @@ class Cover:
     crowned: np.ndarray
     gaps: np.ndarray
 
-    def on(self, grid: Grid) -> "Cover":
+    def on(self, grid: Grid) -> "CanopyCover":
         part = grid.slices_in(self.grid)
-        return Cover(grid, self.surveyed[part], self.crowned[part], self.gaps[part])
+        return CanopyCover(grid, self.surveyed[part], self.crowned[part], self.gaps[part])
 
     def areas_m2(self, zones: np.ndarray, count: int) -> np.ndarray:
         """Rows of surveyed, crown and gap area for the zones 0 to `count - 1`."""
@@ -62,7 +62,9 @@ class Cover:
         return np.array(cells) * self.grid.cell_m**2
 
 
-def find_cover(grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_m: float) -> Cover:
+def find_cover(
+    grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_m: float
+) -> CanopyCover:
     """A gap is surveyed ground with no crown, in which a circle of `gap_width_m` fits.
 
     The result holds as far as `gap_width_m` and two cells from the grid's edge.
@@ -71,7 +73,7 @@ def find_cover(grid: Grid, surveyed: np.ndarray, crowned: np.ndarray, gap_width_
     radius_cells = gap_width_m / 2 / grid.cell_m
     centres = nearest_cells(~is_open)[1] > radius_cells
     gaps = nearest_cells(centres)[1] <= radius_cells
-    return Cover(grid, surveyed, crowned * surveyed, gaps)
+    return CanopyCover(grid, surveyed, crowned * surveyed, gaps)
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class MappedLand:
         inside = shapely.STRtree(shapely.points(x, y)).query(patches)[1]
         return np.bincount(inside, minlength=len(x)) > 0
 
-    def cover(self, tile: Grid, gap_width_m: float) -> Cover:
+    def cover(self, tile: Grid, gap_width_m: float) -> CanopyCover:
         """The cover of the cells whose centres lie in the tile."""
         own = _centred_in(tile, self.cover_grid.cell_m)
         grid = own.padded(gap_width_m + 2 * own.cell_m)

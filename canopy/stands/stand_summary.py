@@ -14,7 +14,7 @@ from canopy.core.trees import basal_area_m2
 from canopy.inventory.tree_metrics import LogError
 from canopy.io.raster.geotiff import MosaicWriter
 from canopy.stands.composition import USUAL_ERROR_CORRELATION, composition
-from canopy.stands.mapped_land import Cover, MappedLand
+from canopy.stands.mapped_land import CanopyCover, MappedLand
 from canopy.stands.stand_polygons import Cells
 
 M2_PER_HA = 10_000
@@ -193,7 +193,7 @@ def _lattice_places(tile: Grid) -> np.ndarray:
     return np.indices(tile.shape).reshape(2, -1).T + np.array([tile.first_row, tile.first_col])
 
 
-def _cell_areas(cover: Cover, tile: Grid) -> np.ndarray:
+def _cell_areas(cover: CanopyCover, tile: Grid) -> np.ndarray:
     """Lattice row, column and the three areas of each of the tile's cells that was surveyed."""
     fine = cover.grid
     rows, cols = tile.cells_at(*fine.centres(np.arange(fine.rows)[:, None], np.arange(fine.cols)))

@@ -189,7 +189,7 @@ def _write_settings(path: Path, settings: Settings, result: Calibration) -> None
         if table["method"].get("crown_size") == table["crown_size"]:
             del table["method"]["crown_size"]
     note = (
-        f"# Calibrated on {result.trees} trees: F1 {result.cross_validated_f1:.3f} cross-validated "
+        f"# Provenance on {result.trees} trees: F1 {result.cross_validated_f1:.3f} cross-validated "
         f"by {result.held_out_by}, against {result.default_f1:.3f} by default.\n"
     )
     with atomic_write(path) as draft:

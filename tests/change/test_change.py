@@ -182,7 +182,7 @@ def fate_of(crown, before, after, noise=0.2):
     top = np.unravel_index([np.argmax(before * crown)], crown.shape)
     crowns = Crowns(Raster(crown.astype(np.int32), grid), Treetops(*top))
     cells = fates.crown_cells(crowns, before.astype(np.float32), after.astype(np.float32))
-    return fates.judge(fates.measure_loss(cells, 0.5), noise).item()
+    return fates.statuses(fates.measure_loss(cells, 0.5), noise).item()
 
 
 def test_a_place_that_is_filled_from_the_neighbours_is_lost_and_a_broken_top_is_not():

@@ -20,9 +20,9 @@ import canopy
 from canopy.cli import main
 from canopy.io.vector.layers import write_layer
 from canopy.report import map_views
-from canopy.report.census import Distribution
 from canopy.report.map_views import spread_squares
 from canopy.report.stand_tables import StandTables, stand_names
+from canopy.report.tree_counts import Distribution
 from tests.io.raster_files import NORTH, WEST
 from tests.report.folders import write_plantation, write_stand
 

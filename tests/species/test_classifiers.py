@@ -16,7 +16,7 @@ from canopy.species.classifiers import (
     spatial_groups,
 )
 from canopy.species.maximum_likelihood import fit_maximum_likelihood, with_unhealthy_pooled
-from canopy.species.signatures import crown_heights, crown_pixels, crown_spectra
+from canopy.species.signatures import crown_heights, crown_pixels, crown_signatures
 from canopy.species.species_model import SpeciesModel, TrainedBand
 from canopy.species.train_species import TrainingOptions, cross_validate
 
@@ -44,18 +44,18 @@ def draw(rng, means, counts, noise):
 
 @pytest.mark.parametrize(("signature", "red"), [("mean", 0.25), ("lit", 0.4)])
 def test_mean_and_mean_lit_signatures(signature, red):
-    spectra = crown_spectra(WHOLE, image_of(LIT_IN_THE_EAST), signature)
+    spectra = crown_signatures(WHOLE, image_of(LIT_IN_THE_EAST), signature)
     assert spectra[0] == pytest.approx([red, 2 * red])
 
 
 def test_the_centre_signature_discounts_the_rim():
     middle = np.pad(np.ones((2, 2), np.float32), 1)
-    assert crown_spectra(WHOLE, image_of(middle), "centre")[0, 0] > 0.8
+    assert crown_signatures(WHOLE, image_of(middle), "centre")[0, 0] > 0.8
 
 
 def test_a_pixel_counts_by_the_part_of_it_that_is_covered():
     crown = shapely.box([2.5], 0, 4, 1)
-    red = crown_spectra(crown, image_of(LIT_IN_THE_EAST), "mean")[0, 0]
+    red = crown_signatures(crown, image_of(LIT_IN_THE_EAST), "mean")[0, 0]
     assert red == pytest.approx((0.5 * 0.3 + 0.5) / 1.5, abs=0.005)
 
 
@@ -63,7 +63,7 @@ def test_a_crown_mostly_without_data_has_no_signature():
     values = LIT_IN_THE_EAST.copy()
     values[:, 3] = np.nan
     crowns = shapely.box([0, 2.6, -5], 0, [4, 4, 1], 4)
-    red = crown_spectra(crowns, image_of(values), "mean")[:, 0]
+    red = crown_signatures(crowns, image_of(values), "mean")[:, 0]
     assert red == pytest.approx([0.5 / 3, np.nan, np.nan], nan_ok=True)
 
 

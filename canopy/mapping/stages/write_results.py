@@ -26,7 +26,7 @@ from canopy.mapping.stages.stitch_crowns import Trees
 from canopy.quality.signs import SQUARE_M, Squares
 from canopy.quality.verdict import judge
 from canopy.results.folder import GEOPACKAGE, LAYERS, QUALITY_FILE
-from canopy.results.plots import Plots
+from canopy.results.plots import ScatteredPlots
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, TileStore, by_position, cell_count
 
@@ -165,7 +165,7 @@ class Results:
         return int(np.sum(self.table(place, "crowns").columns.get("no_tree", 0)))
 
     def draw(self, path: Path) -> None:
-        plots, title = Plots([tile.bounds for tile in self.tiles]), self.title
+        plots, title = ScatteredPlots([tile.bounds for tile in self.tiles]), self.title
         if plots:
             plots.add_files(np.array([box.centre for box in self.files.values()]), self.files)
             whole = [

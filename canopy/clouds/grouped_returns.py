@@ -1,4 +1,4 @@
-"""Read a survey once and file its returns by plot or by block of cells, to work on each apart."""
+"""Read a survey once and group its returns by plot or by block of cells, to work on each apart."""
 
 import math
 from collections import defaultdict
@@ -29,7 +29,7 @@ Place = int | Grid
 
 
 @dataclass(frozen=True)
-class Filed:
+class ReturnGroup:
     """The returns of one place. Each piece has its source's number, its store and its arrays."""
 
     place: Place
@@ -95,18 +95,20 @@ def read_returns(source: PointSource) -> Iterator[np.ndarray]:
     return (as_returns(source, batch) for batch in source.batches(threaded=thread_count() > 1))
 
 
-def file_returns(
+def group_returns(
     run: Run,
     sources: Sequence[PointSource],
     block: Grid | None,
     plots: Plots | None,
     read: Callable[[PointSource], Iterator[np.ndarray]] = read_returns,
-) -> list[Filed]:
+) -> list[ReturnGroup]:
     """Each of the plots, and each block like `block`, that holds a return."""
     parts = [(i, part) for i, source in enumerate(sources) for part in source.parts(_POINTS_A_TASK)]
     items = {str(number): part for number, (_, part) in enumerate(parts)}
     size = sum(source.point_count for source in sources)
-    stores = run.tasks("file", partial(_file_part, block, plots, read), items, size, holds_gil=True)
+    stores = run.tasks(
+        "file", partial(_group_part, block, plots, read), items, size, holds_gil=True
+    )
     pieces = defaultdict[Place, list[tuple[int, Store, list[str]]]](list)
     for (source, _), store in zip(parts, stores, strict=True):
         names = defaultdict(list)
@@ -114,21 +116,21 @@ def file_returns(
             names[Grid(*key) if isinstance(key, list) else key].append(str(name))
         for place, own in names.items():
             pieces[place].append((source, store, own))
-    return [Filed(place, own) for place, own in pieces.items()]
+    return [ReturnGroup(place, own) for place, own in pieces.items()]
 
 
 def work_on_each(
     run: Run,
     stage: str,
-    work: Callable[[Filed, StoreWriter], None],
-    filed: list[Filed],
+    work: Callable[[ReturnGroup, StoreWriter], None],
+    groups: list[ReturnGroup],
     size: int | None,
 ) -> dict[Place, Store]:
-    stores = run.tasks(stage, work, {str(number): each for number, each in enumerate(filed)}, size)
-    return {each.place: store for each, store in zip(filed, stores, strict=True)}
+    stores = run.tasks(stage, work, {str(number): each for number, each in enumerate(groups)}, size)
+    return {each.place: store for each, store in zip(groups, stores, strict=True)}
 
 
-def _file_part(
+def _group_part(
     block: Grid | None,
     plots: Plots | None,
     read: Callable[[PointSource], Iterator[np.ndarray]],

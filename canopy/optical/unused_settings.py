@@ -10,7 +10,7 @@ _LEAST_JUDGED = 20
 
 
 def warn_if_set(options: Options, names: Iterable[str], when: str, prefix: str = "") -> None:
-    """Warn of each of these idle settings that has neither its default nor its paper's value."""
+    """Warn of each of these unused settings that has neither its default nor its paper's value."""
     defaults = {spec.name: spec.default for spec in fields(options)}
     papers = defaults | getattr(options, "published", {}).get("method", {})
     for name in names:

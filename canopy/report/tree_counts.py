@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 from pandas import DataFrame
 
-from canopy.results.plots import Plots
+from canopy.results.plots import ScatteredPlots
 from canopy.results.reader import Layer
 from canopy.results.species_columns import (
     in_composition,
@@ -69,7 +69,7 @@ class Distribution:
 class TreeCounts:
     """`squares` counts the trees in each (column, row) of a lattice of sample windows."""
 
-    plots: Plots
+    plots: ScatteredPlots
     trees: int = 0
     crown_area_m2: float = 0.0
     heights: Distribution = field(default_factory=Distribution)
@@ -78,23 +78,25 @@ class TreeCounts:
     squares: Counter[tuple[int, int]] = field(default_factory=Counter)
 
 
-def count_trees(crowns: Layer, plots: Plots, square_m: float, metres_per_unit: float) -> TreeCounts:
-    census = TreeCounts(plots)
+def count_trees(
+    crowns: Layer, plots: ScatteredPlots, square_m: float, metres_per_unit: float
+) -> TreeCounts:
+    totals = TreeCounts(plots)
     names = [name for name in ("species", "source_file") if name in crowns.columns]
     for table in crowns.batches([*_NEEDED, *names], geometry=False):
         x, y, heights_m, areas_m2, diameters_m = (_floats(table, name) for name in _NEEDED)
-        census.trees += len(table)
-        census.crown_area_m2 += float(np.nansum(areas_m2))
-        census.heights.add(heights_m)
-        census.diameters.add(diameters_m)
+        totals.trees += len(table)
+        totals.crown_area_m2 += float(np.nansum(areas_m2))
+        totals.heights.add(heights_m)
+        totals.diameters.add(diameters_m)
         xy_m = np.column_stack([x, y]) * metres_per_unit
         squares = (xy_m[np.isfinite(x + y)] // square_m).astype(np.int64)
-        census.squares.update(map(tuple, squares.tolist()))
+        totals.squares.update(map(tuple, squares.tolist()))
         if "source_file" in names and plots:
             plots.add_files(xy_m, table["source_file"].to_pylist())
         if "species" in names:
-            census.species.update(str(name) for name in table["species"].to_pylist() if name)
-    return census
+            totals.species.update(str(name) for name in table["species"].to_pylist() if name)
+    return totals
 
 
 def species_percents(crowns: Layer) -> dict[str, float]:
