@@ -25,11 +25,11 @@ from canopy.io.raster.mosaic import ChmMosaic
 from canopy.kernels.smoothing import gaussian
 from canopy.results.folder import (
     describe_quality,
-    mapped_patches,
     raster_file,
     read_run,
 )
 from canopy.results.reader import Layer, result_layer
+from canopy.results.tree_map import mapped_patches
 from canopy.survey.tiling import Footprint
 
 _NEEDED = ("tree_id", "x", "y", "height_m", "crown_area_m2")

@@ -12,14 +12,14 @@ from canopy.clouds.plots import Plots, read_plots, warn_if_radius_unused
 from canopy.coordinates import SurveyCrs
 from canopy.core.errors import InputError, warn
 from canopy.core.grid import Bounds, describe_bounds
-from canopy.core.points import PointCloud
+from canopy.core.points import GROUND_CLASS, WATER_CLASS, PointCloud
 from canopy.files.paths import PathLike
 from canopy.io.points import PointInput, PointSource, PointSurvey, open_points
 from canopy.io.points.las import LasReader, open_las
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import classify_ground, heights_above
-from canopy.lidar.returns import GROUND_CLASS, WATER_CLASS, has_class
+from canopy.lidar.returns import has_class
 from canopy.mapping.inputs import Sources
 from canopy.mapping.request import Request
 from canopy.mapping.settings import SurveyOptions

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import xlogy
 
-from canopy.lidar.returns import GROUND_CLASS
+from canopy.core.points import GROUND_CLASS
 
 _PERCENTILES = range(5, 100, 5)
 _TENTHS = range(1, 10)

@@ -10,12 +10,11 @@ import numpy as np
 
 from canopy.clouds.cloud_run import ELEVATION, GROUND_SHARES, Terrain, decoded, open_survey
 from canopy.core.errors import InputError, deferred_warnings
-from canopy.core.points import PointCloud
+from canopy.core.points import GROUND_CLASS, PointCloud
 from canopy.files.paths import PathLike, file_stem
 from canopy.io.points import LAS_SUFFIXES, PointInput, PointSource, PointSurvey
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.runtime import thread_count
-from canopy.lidar.returns import GROUND_CLASS
 from canopy.mapping.input_guard import check_overwrite
 from canopy.survey.staged_run import Progress, temporary_run
 from canopy.survey.store import StoreWriter

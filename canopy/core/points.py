@@ -6,6 +6,8 @@ import numpy as np
 
 from canopy.core.grid import CrsAndUnits
 
+GROUND_CLASS, WATER_CLASS = 2, 9
+
 
 @dataclass(frozen=True, eq=False)
 class PointCloud:

@@ -13,7 +13,7 @@ from scipy.ndimage import convolve
 from scipy.spatial import KDTree
 
 from canopy.core.errors import InputError, collecting_warnings, warn
-from canopy.core.points import PointCloud
+from canopy.core.points import GROUND_CLASS, PointCloud
 from canopy.core.tree_set import TreeSet
 from canopy.drawing import BackdropReader, draw_match_map
 from canopy.evaluation import accuracy_tables
@@ -29,7 +29,6 @@ from canopy.evaluation.scores import (
 )
 from canopy.files.paths import PathLike
 from canopy.io.points import read_points
-from canopy.lidar.returns import GROUND_CLASS
 from canopy.mapping.input_guard import check_overwrite
 from canopy.mapping.user_trees import Layer, layer_of, name_of, read_rows
 from canopy.results.folder import raster_file, run_behind

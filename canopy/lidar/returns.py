@@ -17,7 +17,7 @@ import numpy as np
 
 from canopy.core.errors import InputError
 from canopy.core.grid import Bounds, CrsAndUnits, Grid
-from canopy.core.points import PointCloud
+from canopy.core.points import WATER_CLASS, PointCloud
 from canopy.core.raster import Raster
 from canopy.kernels.gridding import (
     BAND_LEVELS,
@@ -36,7 +36,6 @@ ReturnGrids = dict[str, Raster]
 
 TERRAIN_CELL_M = 1.0
 FINEST_CELL_M = 0.5
-GROUND_CLASS, WATER_CLASS = 2, 9
 # A return of the preferred rank beats any of the fallback rank in its cell.
 FALLBACK, PREFERRED = 1, 2
 

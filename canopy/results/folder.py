@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from canopy import __version__
 from canopy.core.errors import InputError
-from canopy.core.grid import Bounds, CrsAndUnits
 from canopy.files.atomic import flush_to_disk
 from canopy.files.locations import local_path
 from canopy.files.text import read_versioned
@@ -79,11 +78,6 @@ def image_shift_m(run: dict[str, Any]) -> tuple[float, float] | None:
     """How far east and north the run moved its image, if it did."""
     shift = run["chosen"].get("shift") or {}
     return (shift["east_m"], shift["north_m"]) if shift.get("applied") else None
-
-
-def mapped_patches(run: dict[str, Any], frame: CrsAndUnits) -> list[Bounds]:
-    """Rectangles in metres that cover the mapped land. The first release recorded none."""
-    return [Bounds(*box).scaled(frame.metres_per_unit) for box in run.get("mapped", ())]
 
 
 def is_tiled(folder: Path) -> bool:

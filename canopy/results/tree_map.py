@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from canopy.core.errors import InputError, collecting_warnings, suggest, warn
-from canopy.core.grid import Bounds, Grid
+from canopy.core.grid import Bounds, CrsAndUnits, Grid
 from canopy.core.raster import Image, Raster
 from canopy.drawing import plot_crowns
 from canopy.files.paths import PathLike
@@ -24,7 +24,6 @@ from canopy.results.folder import (
     given_settings,
     image_shift_m,
     inputs_read,
-    mapped_patches,
     raster_file,
     read_run,
     trees_file,
@@ -257,3 +256,8 @@ def _window(bounds: Sequence[float] | None) -> tuple[float, ...] | None:
     if not (len(bounds) == 4 and bounds[0] <= bounds[2] and bounds[1] <= bounds[3]):
         raise InputError(f"bounds is {bounds}. Give west, south, east and north.")
     return tuple(map(float, bounds))
+
+
+def mapped_patches(run: dict[str, Any], frame: CrsAndUnits) -> list[Bounds]:
+    """Rectangles in metres that cover the mapped land. The first release recorded none."""
+    return [Bounds(*box).scaled(frame.metres_per_unit) for box in run.get("mapped", ())]

@@ -24,10 +24,10 @@ from canopy.optical.map_blocks import Blocks
 from canopy.results.folder import (
     given_settings,
     inputs_read,
-    mapped_patches,
     raster_file,
 )
 from canopy.results.reader import Layer, result_layer
+from canopy.results.tree_map import mapped_patches
 from canopy.survey.tiling import Footprint
 
 _COVER_CELL_M = 0.5

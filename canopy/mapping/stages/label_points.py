@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from canopy.core.grid import Bounds, Grid
-from canopy.core.points import PointCloud
+from canopy.core.points import GROUND_CLASS, WATER_CLASS, PointCloud
 from canopy.inventory.return_store import snapped
 from canopy.io.points import PointSource, PointSurvey
 from canopy.io.points.rewrite import rewrite_points
 from canopy.kernels.morphology import dilation
 from canopy.kernels.runtime import thread_count
 from canopy.lidar.height_models import heights_above
-from canopy.lidar.returns import GROUND_CLASS, WATER_CLASS, has_class
+from canopy.lidar.returns import has_class
 from canopy.mapping.stages.model_heights import Heights
 from canopy.survey.staged_run import Run
 from canopy.survey.store import StoreWriter, cell_count
