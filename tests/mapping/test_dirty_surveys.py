@@ -111,6 +111,13 @@ def test_two_dates_are_told_from_two_flights_of_one(tmp_path, later, is_doubted)
     assert ("two dates" in str(canopy.describe_inputs(tmp_path)["findings"])) == is_doubted
 
 
+def test_a_thin_top_that_one_flight_missed_is_not_two_dates(tmp_path):
+    trees = [(30, 30, 20, 9)]
+    write(tmp_path / "a.las", stand(trees=[*trees, (12, 12, 15, 0.8)], ground_code=2))
+    write(tmp_path / "b.las", stand(trees=trees, ground_code=2, seed=1))
+    assert "two dates" not in str(canopy.describe_inputs(tmp_path)["findings"])
+
+
 @pytest.mark.parametrize("share", [0.04, 0.2])
 def test_sparse_strips_of_one_flight_are_not_two_dates(savanna_cloud, tmp_path, share):
     draws = np.random.default_rng(0).random(len(savanna_cloud))

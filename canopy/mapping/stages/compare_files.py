@@ -60,6 +60,7 @@ _CANOPY_M, _GROWTH_M, _CHANGE_M, _CHANGED_SHARE = 2.0, 0.5, 3.0, 0.05
 _LEAST_CANOPY_CELLS = 300
 # Single returns miss the edges of crowns by more, and where they fill few cells, whole tops.
 _CLOUD_SLACK_CELLS, _LEAST_FILLED_SHARE = 2, 0.5
+_THIN_TOP_CELLS = 70  # One flight may miss a thin top, which raises this many cells around it.
 
 _FINEST_SAMPLE_M = 0.25
 _SUNK_M = 2.0
@@ -104,7 +105,7 @@ def compare_clouds(
             if offset := _cloud_offset(*both):
                 if is_whole and abs(offset.rise_m) < _WORTH_A_WARNING_M:
                     one_m, other_m = (each.canopy() for each in both)
-                    changed = _has_changed(one_m, other_m, _CLOUD_SLACK_CELLS)
+                    changed = _has_changed(one_m, other_m, _CLOUD_SLACK_CELLS, _THIN_TOP_CELLS)
                     offset = offset._replace(has_changed=changed)
                 yield offset
                 return
@@ -347,7 +348,9 @@ def _canopies(both: np.ndarray, kind: str, cell_m: float) -> np.ndarray:
     return np.stack([dilate_octagon(each, radius) for each in heights]) - floor + 0 * both
 
 
-def _has_changed(one_m: np.ndarray, other_m: np.ndarray, slack_cells: int = 0) -> bool | None:
+def _has_changed(
+    one_m: np.ndarray, other_m: np.ndarray, slack_cells: int = 0, least_cells: int = 0
+) -> bool | None:
     """Whether the tops of a canopy have grown all over, or come or gone in part.
 
     A top has come or gone only if the other file has none as high within `slack_cells`.
@@ -359,7 +362,8 @@ def _has_changed(one_m: np.ndarray, other_m: np.ndarray, slack_cells: int = 0) -
     has_grown = abs(np.median(rises_m)) > _GROWTH_M
     near_one_m, near_other_m = (dilate_octagon(each, slack_cells) for each in (one_m, other_m))
     steps_m = np.maximum(one_m - near_other_m, other_m - near_one_m)[is_canopy]
-    return bool(has_grown or np.mean(steps_m > _CHANGE_M) > _CHANGED_SHARE)
+    changed_cells = np.count_nonzero(steps_m > _CHANGE_M)
+    return bool(has_grown or changed_cells > max(_CHANGED_SHARE * len(steps_m), least_cells))
 
 
 def _likeness(both: np.ndarray, kind: str) -> float:
