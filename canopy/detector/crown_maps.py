@@ -43,6 +43,7 @@ _PIECE_CELLS: dict[int, dict[Kind, int]] = {
 # pieces have no more than that, and are fixed to the map so that every tile gets the same maps.
 _FIXED_PIECE_CELLS, _FIXED_RIM_CELLS = 384, 16
 _SMALL_PLOT_CELLS = 30_000
+_DATA_RIM_CELLS = 4  # Heights are interpolated and closed this far beyond the data.
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,10 +206,16 @@ def _layers(
 ) -> np.ndarray:
     if name == "heights":
         assert scene.chm is not None
-        wide = window.padded(LAYERS_REACH_CELLS * window.cell_m)
+        # Most of a small plot's window has no data, where all layers are 0.
+        rim_m = _DATA_RIM_CELLS * max(window.cell_m, scene.grid.cell_m)
+        data = Grid.covering(scene.grid.bounds.padded(rim_m), window.cell_m, window.frame)
+        wide = _clipped(window.padded(LAYERS_REACH_CELLS * window.cell_m), data)
         near = Grid.covering(wide.bounds, scene.grid.cell_m, scene.grid.frame)
         make = height_layers if version == VERSION else fast_height_layers
-        return _cropped(make(scene.chm.on(near), wide, shown.stretch), wide, window)
+        made, shared = make(scene.chm.on(near), wide, shown.stretch), _clipped(wide, window)
+        filled = np.zeros((len(made), *window.shape), np.float32)
+        filled[:, *shared.slices_in(window)] = made[:, *shared.slices_in(wide)]
+        return filled
     wide = window.padded(CONTRAST_REACH_CELLS * window.cell_m * (version == VERSION))
     pixels = Grid.covering(wide.bounds, wide.cell_m / PIXELS_PER_CELL[version], wide.frame)
     layers = image_layers if version == VERSION else shown.tone.layers

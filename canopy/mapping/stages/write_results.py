@@ -152,14 +152,19 @@ class Results:
         table = given.columns.joined(table) if given else table
         return as_points(table) if layer in _POINT_LAYERS else table
 
+    @cached_property
+    def _file_index(self) -> tuple[np.ndarray, np.ndarray, shapely.STRtree]:
+        edges = np.array([*self.files.values()]) / self.extent.frame.metres_per_unit
+        return np.array([*self.files]), edges, shapely.STRtree(shapely.box(*edges.T))
+
     def _sources(self, table: TreeTable) -> np.ndarray:
         """The file nearest to each top. Where several hold it, their middles decide."""
-        edges = np.array([*self.files.values()]) / table.frame.metres_per_unit
+        names, edges, index = self._file_index
         xy = np.column_stack([table.columns["x"], table.columns["y"]])
-        tops, files = shapely.STRtree(shapely.box(*edges.T)).query_nearest(shapely.points(xy))
+        tops, files = index.query_nearest(shapely.points(xy))
         away = np.hypot(*(xy[tops] - (edges[files, :2] + edges[files, 2:]) / 2).T)
         order = np.lexsort((files, away, tops))
-        return np.array([*self.files])[files[order][np.unique(tops[order], return_index=True)[1]]]
+        return names[files[order][np.unique(tops[order], return_index=True)[1]]]
 
     def no_tree_count(self, place: int) -> int:
         return int(np.sum(self.table(place, "crowns").columns.get("no_tree", 0)))
