@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import shapely
 from pandas import DataFrame
-from rasterio import Affine, features
 
 from canopy.change import fates
 from canopy.change.folder import CHM_AFTER, CHM_BEFORE
+from canopy.change.gaps import GAP_CODES, gap_pieces
 from canopy.change.growth import GrowthModel, density_correction_m, measure_growth
 from canopy.change.surveys import DatedSurvey
 from canopy.core.grid import Bounds, Grid
@@ -32,7 +32,6 @@ _MARGIN_M, _USUAL_REACH_M = 4.0, 25.0
 _GAP_WIDTH_M, _LEAST_GAP_CHANGE_M = 3.0, 1.5
 _FITTED_TREES = 20_000
 _DEAD_FROM = 0.5
-GAP_CODES = {"opened": 1, "closed": 2}
 
 
 def working_cell_m(cell_m: float) -> float:
@@ -57,7 +56,7 @@ class TileComparison:
         store.add_raster(CHM_BEFORE, Raster(before[own], tile))
         store.add_raster(CHM_AFTER, Raster(after[own], tile))
         store.add_array("cover", self._cover_m2(tile, before[own], after[own]))
-        store.notes["gaps"] = _gap_pieces(self._gaps(before, after, around)[own], tile)
+        store.notes["gaps"] = gap_pieces(self._gaps(before, after, around)[own], tile)
 
     def _measure_trees(self, tile: Grid) -> dict[str, DataFrame]:
         """The earlier and the later trees whose tops are in the tile."""
@@ -113,18 +112,6 @@ class TileComparison:
             has_crossed &= high - low >= _LEAST_GAP_CHANGE_M
             codes[find_cover(grid, has_crossed, np.zeros(grid.shape), _GAP_WIDTH_M).gaps] = code
         return codes
-
-
-def _gap_pieces(codes: np.ndarray, tile: Grid) -> list[tuple[str, float, bool]]:
-    """Each piece as WKT, its code, and whether it may go on in the next tile.
-
-    They are in whole cells of the lattice, so that the pieces of a gap join exactly.
-    """
-    place = Affine(1, 0, tile.first_col, 0, -1, -tile.first_row)
-    edges = (*(place @ (0, tile.rows)), *(place @ (tile.cols, 0)))
-    found = features.shapes(codes, codes > 0, transform=place)
-    pieces = ((shapely.geometry.shape(piece), code) for piece, code in found)
-    return [(piece.wkt, code, bool(np.equal(piece.bounds, edges).any())) for piece, code in pieces]
 
 
 def _have_tops_in(trees: DataFrame, grid: Grid) -> np.ndarray:

@@ -16,8 +16,9 @@ from canopy import __version__
 from canopy.change import folder as files
 from canopy.change.compare import Changes, TileComparison, working_cell_m
 from canopy.change.folder import ChangeMap
+from canopy.change.gaps import GAP_CODES, joined_gaps
 from canopy.change.quicklook import draw_change
-from canopy.change.summary import Totals, join_gaps, warn_if_implausible
+from canopy.change.summary import Totals, warn_if_implausible
 from canopy.change.surveys import DatedSurvey, survey_shift_m, years_between
 from canopy.coordinates import describe, same_place
 from canopy.core.errors import InputError, check_range, deferred_warnings, warn
@@ -138,7 +139,7 @@ def map_change(
                 warn_if_implausible(changes)
             with run.stage("write"):
                 _write_rasters(run.results, stored, tiles, extent)
-                figures = _write_layers(run.results, changes, zones, cell_m)
+                figures = _write_layers(run.results, changes, zones, tiles)
                 names = [one.folder.resolve().name for one in (first, second)]
                 draw_change(run.results, _shown(land, cell_m), names, figures["summary"])
             record = {
@@ -217,7 +218,7 @@ def _write_rasters(folder: Path, stored: TileStore, tiles: list[Grid], extent: G
 
 
 def _write_layers(
-    folder: Path, changes: Changes, zones: GeoDataFrame, cell_m: float
+    folder: Path, changes: Changes, zones: GeoDataFrame, tiles: list[Grid]
 ) -> dict[str, Any]:
     """Write the GeoPackage and the tables. Returns the figures of the whole area."""
     path, frame = folder / files.GEOPACKAGE, changes.before.frame
@@ -230,12 +231,23 @@ def _write_layers(
             columns = {name: trees[name].values for name in files.LABELS if name in trees}
             yield TreeTable(columns, trees["geometry"].to_numpy(), frame)
 
+    def gaps() -> Iterator[TreeTable]:
+        last_id = 0
+        for kind in GAP_CODES:
+            for shapes in joined_gaps(changes.tiles.stores, tiles, kind):
+                totals.add_gaps(kind, shapes)
+                columns = {
+                    "gap_id": last_id + 1 + np.arange(len(shapes)),
+                    "change": np.full(len(shapes), kind, object),
+                    "area_m2": shapely.area(shapes).astype(float),
+                }
+                last_id += len(shapes)
+                placed = in_map_units(GeoDataFrame(geometry=shapes), frame).geometry.to_numpy()
+                yield TreeTable(columns, shapely.to_wkb(placed), frame)
+
     write_trees(path, tables(), "trees")
-    gaps = join_gaps(changes.tiles.stores, cell_m)
-    outlines = shapely.to_wkb(in_map_units(gaps, frame).geometry.to_numpy())
-    columns = {name: gaps[name].to_numpy() for name in gaps.columns.drop("geometry")}
-    write_trees(path, [TreeTable(columns, outlines, frame)], "gaps", "Polygon")
-    summary, by_height = totals.by_zone(changes.tiles.stores, gaps), totals.by_height()
+    write_trees(path, gaps(), "gaps", "Polygon")
+    summary, by_height = totals.by_zone(changes.tiles.stores), totals.by_height()
     whole, whole_by_height = summary[:1], by_height[by_height.index == 0]
     if len(zones):
         if outside := (summary["compared_ha"][1:] == 0).sum():

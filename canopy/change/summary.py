@@ -7,18 +7,17 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import shapely
-from geopandas import GeoDataFrame
 from pandas import DataFrame, Series
 
-from canopy.change.compare import GAP_CODES, Changes, sample_of
+from canopy.change.compare import Changes, sample_of
 from canopy.change.folder import STATUS_COLOURS
+from canopy.change.gaps import GAP_CODES
 from canopy.core.errors import warn
 from canopy.stands.stand_summary import M2_PER_HA, trees_in
 from canopy.survey.store import Store
 
 _HEIGHT_EDGES_M = (0, 5, 10, 20, 30)
 _HEIGHT_CLASSES = [f"{low} to {high}" for low, high in pairwise(_HEIGHT_EDGES_M)] + ["30 and over"]
-_LEAST_GAP_M2 = 10.0
 
 _LEAST_TREES, _LEAST_LEAPS = 10, 3
 _TALL_M, _LEAP_M = 8.0, 6.0
@@ -34,6 +33,8 @@ class Totals:
     years: float | None
     last_tree_id: int
     parts: list[DataFrame] = field(default_factory=list)
+    gap_counts: dict[str, np.ndarray] = field(default_factory=dict)
+    gap_areas_m2: dict[str, np.ndarray] = field(default_factory=dict)
 
     def add(self, trees: DataFrame) -> None:
         self.last_tree_id = int(np.max(trees["tree_id"].to_numpy(), initial=self.last_tree_id))
@@ -43,7 +44,17 @@ class Totals:
         classes = np.digitize(trees["height_before_m"].fillna(0), _HEIGHT_EDGES_M[1:])
         self.parts.append(_contributions(trees).iloc[rows].groupby([zones, classes[rows]]).sum())
 
-    def by_zone(self, stores: Iterable[Store], gaps: GeoDataFrame) -> DataFrame:
+    def add_gaps(self, kind: str, shapes: np.ndarray) -> None:
+        holders, met = shapely.STRtree(shapes).query(self.polygons, "intersects")
+        shared_m2 = shapely.area(shapely.intersection(self.polygons[holders], shapes[met]))
+        areas_m2, zone_count = np.r_[shapely.area(shapes), shared_m2], len(self.polygons) + 1
+        zones = np.r_[np.zeros(len(shapes), int), holders + 1]
+        counts = np.bincount(zones[areas_m2 > 0], minlength=zone_count)
+        self.gap_counts[kind] = self.gap_counts.get(kind, 0) + counts
+        sums_m2 = np.bincount(zones, areas_m2, zone_count)
+        self.gap_areas_m2[kind] = self.gap_areas_m2.get(kind, 0.0) + sums_m2
+
+    def by_zone(self, stores: Iterable[Store]) -> DataFrame:
         zones = pd.RangeIndex(len(self.polygons) + 1)
         sums = pd.concat(self.parts).groupby(level=0).sum().reindex(zones, fill_value=0)
         cover = DataFrame(np.concatenate([store.array("cover") for store in stores]))
@@ -55,13 +66,8 @@ class Totals:
         table["cover_before_pct"] = 100 * Series(before_m2) / seen_m2
         table["cover_after_pct"] = 100 * Series(after_m2) / seen_m2
         for kind in GAP_CODES:
-            shapes = gaps.geometry[gaps["change"] == kind].to_numpy()
-            holders, met = shapely.STRtree(shapes).query(self.polygons, "intersects")
-            shared_m2 = shapely.area(shapely.intersection(self.polygons[holders], shapes[met]))
-            areas_m2 = np.r_[shapely.area(shapes), shared_m2]
-            where = np.r_[np.zeros(len(shapes), int), holders + 1]
-            table[f"gaps_{kind}"] = np.bincount(where[areas_m2 > 0], minlength=len(zones))
-            table[f"gaps_{kind}_m2"] = np.bincount(where, areas_m2, len(zones))
+            table[f"gaps_{kind}"] = self.gap_counts[kind]
+            table[f"gaps_{kind}_m2"] = self.gap_areas_m2[kind]
         return table.round(3)
 
     def by_height(self) -> DataFrame:
@@ -100,26 +106,6 @@ def _contributions(trees: DataFrame) -> DataFrame:
         "growth_m": trees["growth_m"],
     }
     return DataFrame(are | died | terms)
-
-
-def join_gaps(stores: Iterable[Store], cell_m: float) -> GeoDataFrame:
-    """Each gap whole, in metres, from the tiles' pieces. Those that opened come first."""
-    pieces = [piece for store in stores for piece in store.notes()["gaps"]]
-    kinds, shapes = [], []
-    for kind, code in GAP_CODES.items():
-        cut, uncut = (
-            shapely.from_wkt([wkt for wkt, *key in pieces if key == [code, is_cut]])
-            for is_cut in (True, False)
-        )
-        whole = np.append(uncut, shapely.get_parts(shapely.union_all(cut)))
-        whole = shapely.normalize(shapely.simplify(whole, 0))
-        whole = whole[shapely.area(whole) * cell_m**2 >= _LEAST_GAP_M2]
-        west, _, _, north = shapely.bounds(whole).T
-        shapes += list(whole[np.lexsort((shapely.area(whole), west, -north))])
-        kinds += [kind] * len(whole)
-    placed = shapely.transform(np.array(shapes, object), lambda xy: xy * cell_m)
-    columns = {"gap_id": np.arange(len(placed)) + 1, "change": Series(kinds, dtype=object)}
-    return GeoDataFrame(columns | {"area_m2": shapely.area(placed).astype(float)}, geometry=placed)
 
 
 def warn_if_implausible(changes: Changes) -> None:

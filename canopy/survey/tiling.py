@@ -130,6 +130,20 @@ def joined(patches: Iterable[Bounds]) -> list[Bounds]:
     return list(patches)
 
 
+def tile_bands(tiles: list[Grid]) -> Iterable[list[int]]:
+    """The tiles in groups that share no row with another group, north to south."""
+    bands: list[list[int]] = []
+    bottom = None
+    for place in sorted(range(len(tiles)), key=lambda place: tiles[place].first_row):
+        tile = tiles[place]
+        if bottom is None or tile.first_row >= bottom:
+            bands.append([])
+            bottom = tile.first_row
+        bands[-1].append(place)
+        bottom = max(bottom, tile.first_row + tile.rows)
+    return bands
+
+
 def require_tiles_fit(tiles: Iterable[Grid], halo_m: float) -> None:
     for window in (tile.padded(halo_m) for tile in tiles):
         if window.rows * window.cols > MAX_TILE_CELLS:

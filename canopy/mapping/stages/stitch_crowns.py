@@ -4,7 +4,7 @@ With a full halo, tiles agree and nothing is disputed. Settling is what guarante
 never overlap when a method looks a little further than it says.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -24,6 +24,7 @@ from canopy.mapping.measure_trees import measure
 from canopy.mapping.stages.prepare_survey import Scenes
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, TileStore, by_position, cell_count, keep_higher
+from canopy.survey.tiling import tile_bands
 
 UNWANTED = "unwanted"
 CROWN_HEIGHT = "crown_height"
@@ -139,20 +140,6 @@ def _number_trees(claims: Claims, layers: list[str], numbers: list[Store]) -> in
                 for layer in layers:
                     store.add_array(layer, ids[layer][position])
     return counted["crowns"]
-
-
-def tile_bands(tiles: list[Grid]) -> Iterable[list[int]]:
-    """The tiles in groups that share no row with another group, north to south."""
-    bands: list[list[int]] = []
-    bottom = None
-    for place in sorted(range(len(tiles)), key=lambda place: tiles[place].first_row):
-        tile = tiles[place]
-        if bottom is None or tile.first_row >= bottom:
-            bands.append([])
-            bottom = tile.first_row
-        bands[-1].append(place)
-        bottom = max(bottom, tile.first_row + tile.rows)
-    return bands
 
 
 def _lattice_tops(claims: Claims, place: int, layer: str) -> np.ndarray:

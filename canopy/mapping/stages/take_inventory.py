@@ -26,10 +26,11 @@ from canopy.mapping.stages.label_points import by_window, tree_returns
 from canopy.mapping.stages.model_heights import Heights
 from canopy.mapping.stages.prepare_survey import Part, Scenes, Survey
 from canopy.mapping.stages.read_returns import files_meeting
-from canopy.mapping.stages.stitch_crowns import Trees, save_table, tile_bands
+from canopy.mapping.stages.stitch_crowns import Trees, save_table
 from canopy.mapping.steps import Patch, Step, steps_in
 from canopy.survey.staged_run import Run
 from canopy.survey.store import Store, StoreWriter, by_position, cell_count
+from canopy.survey.tiling import tile_bands
 from canopy.survey.workspace import digest, stamp
 
 _POINTS_A_TASK = 20_000_000
