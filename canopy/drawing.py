@@ -93,9 +93,10 @@ def height_palette() -> np.ndarray:
 
 def height_indices(chm: Raster, top_m: float) -> np.ndarray:
     """Each cell's place in `height_palette`."""
-    levels = chm.values * np.float32(NO_DATA_INDEX / top_m)
-    levels.clip(0, NO_DATA_INDEX - 1, out=levels)
-    return np.fmin(levels, NO_DATA_INDEX, out=levels).astype(np.uint8)
+    indices, per_m = np.empty(chm.values.shape, np.uint8), np.float32(NO_DATA_INDEX / top_m)
+    for row, heights_m in zip(indices, chm.values, strict=True):  # spares a copy of them all
+        row[:] = np.fmin((heights_m * per_m).clip(0, NO_DATA_INDEX - 1), NO_DATA_INDEX)
+    return indices
 
 
 def image_colours(image: Image) -> np.ndarray:

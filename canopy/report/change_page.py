@@ -12,6 +12,7 @@ from canopy.change import folder as files
 from canopy.change.folder import ChangeMap, change_layer, summary_tables
 from canopy.core.errors import collecting_warnings
 from canopy.core.grid import Grid
+from canopy.core.process import give_back_memory
 from canopy.evaluation.accuracy_tables import Table
 from canopy.io.raster.file import inspect_raster
 from canopy.io.raster.mosaic import ChmMosaic
@@ -40,6 +41,7 @@ def change_page(folder: Path) -> bytes:
     first = chms[0].files[0]
     extent = Grid.covering(first.bounds(first.frame), first.pixel_m, first.frame)
     parts, top_m = _pictures(chms, extent)
+    give_back_memory()
     trees = change_layer(folder, "trees")
     drawn = _drawn_trees(trees)
     gaps = next(replace(change_layer(folder, "gaps"), batch_rows=_MOST_GAPS).batches())

@@ -10,6 +10,7 @@ import pyarrow as pa
 import shapely
 
 from canopy.core.grid import Bounds
+from canopy.core.process import give_back_memory
 from canopy.drawing import MOST_PANELS, value_range
 from canopy.report.packing import (
     Packed,
@@ -127,6 +128,7 @@ class MapViews:
     def add_trees_and_pictures(self, totals: TreeCounts, first: Sequence[Bounds]) -> None:
         """Any windows begin with those that hold the `first` rectangles."""
         self._add_all_trees()
+        give_back_memory()
         plots, side_m = totals.plots, window_side(self._backdrops)
         for name, bounds in zip(plots.names, plots.bounds, strict=True):
             self.places.append(Place(name, page_box(bounds, self._extent), is_plot=True))
