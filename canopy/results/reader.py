@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
@@ -216,7 +217,7 @@ class _PartitionedLayer(Layer):
         """Of the same sizes as a GeoPackage's, whatever the tiles."""
         names = [name for name in self.columns if columns is None or name in columns]
         names += ["geometry"] * geometry
-        held = _read(self.path / self.files[0]["name"], names).slice(0, 0)
+        held = _schema(self.path / self.files[0]["name"]).empty_table().select(names)
         for file in self.files:
             if bbox is None:
                 held = pa.concat_tables([held, _read(self.path / file["name"], names)])
@@ -248,23 +249,34 @@ def _open_partitions(folder: Path) -> _PartitionedLayer:
         edits = " If you edited it, run `canopy refresh` first." * (folder.stem == "crowns")
         raise InputError(f"{folder / name} is missing, changed or not the run's. {_REMEDY}{edits}")
     files = partitions(folder)
-    first = _read(folder / files[0]["name"], None)
-    shapes = json.loads(first.schema.metadata[b"geo"])["columns"]["geometry"]
+    first = _schema(folder / files[0]["name"])
+    shapes = json.loads(first.metadata[b"geo"])["columns"]["geometry"]
     return _PartitionedLayer(
         path=folder,
         name=folder.stem,
         crs=shapes["crs"] and CRS.from_json_dict(shapes["crs"]).to_wkt(),
         geometry_type=shapes["geometry_types"][0],
-        columns=tuple(first.column_names[:-2]),
+        columns=tuple(first.names[:-2]),
         rows=sum(file["rows"] for file in files),
         files=tuple(files),
     )
 
 
-def _read(path: Path, columns: list[str] | None) -> pa.Table:
+def _schema(path: Path) -> pa.Schema:
+    with _opened(path) as file:
+        return file.schema_arrow
+
+
+def _read(path: Path, columns: list[str]) -> pa.Table:
+    with _opened(path) as file:
+        return file.read(columns)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[parquet.ParquetFile]:
     try:
         with parquet.ParquetFile(path) as file:
-            return file.read(columns)
+            yield file
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path} is damaged. {_REMEDY}") from error
 

@@ -13,6 +13,7 @@ from pandas import DataFrame, concat
 
 from canopy.coordinates import stored_wkt
 from canopy.core.errors import InputError, check_range, collecting_warnings, deferred_warnings, warn
+from canopy.core.process import give_back_memory
 from canopy.files.atomic import atomic_write
 from canopy.files.paths import PathLike
 from canopy.io.raster.mosaic import ImageMosaic, Names, open_chms, open_images
@@ -156,6 +157,7 @@ def _named_batches(
                 write_layer(draft, named, layer, after_rows=written, metadata=metadata)
             written += len(named)
             yield named
+            give_back_memory()
 
 
 def _open_as_trained(
