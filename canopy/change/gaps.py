@@ -28,7 +28,7 @@ def gap_pieces(codes: np.ndarray, tile: Grid) -> list[tuple[str, float, bool]]:
 
 def joined_gaps(stores: Sequence[Store], tiles: list[Grid], kind: str) -> Iterator[np.ndarray]:
     """Whole gaps in metres, from north to south. Only about a row of tiles is held at a time."""
-    cell_m, bands = tiles[0].cell_m, list(tile_bands(tiles))
+    cell_m, bands = tiles[0].cell_m, tile_bands(tiles)
     unfinished = waiting = np.empty(0, object)
     for band in bands:
         pieces = [piece for place in band for piece in stores[place].notes()["gaps"]]

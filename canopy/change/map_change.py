@@ -242,7 +242,7 @@ def _write_layers(
                     "area_m2": shapely.area(shapes).astype(float),
                 }
                 last_id += len(shapes)
-                placed = in_map_units(GeoDataFrame(geometry=shapes), frame).geometry.to_numpy()
+                placed = shapely.transform(shapes, lambda xy: xy / frame.metres_per_unit)
                 yield TreeTable(columns, shapely.to_wkb(placed), frame)
 
     write_trees(path, tables(), "trees")

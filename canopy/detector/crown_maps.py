@@ -212,10 +212,8 @@ def _layers(
         wide = _clipped(window.padded(LAYERS_REACH_CELLS * window.cell_m), data)
         near = Grid.covering(wide.bounds, scene.grid.cell_m, scene.grid.frame)
         make = height_layers if version == VERSION else fast_height_layers
-        made, shared = make(scene.chm.on(near), wide, shown.stretch), _clipped(wide, window)
-        filled = np.zeros((len(made), *window.shape), np.float32)
-        filled[:, *shared.slices_in(window)] = made[:, *shared.slices_in(wide)]
-        return filled
+        made = make(scene.chm.on(near), wide, shown.stretch)
+        return np.array([Raster(layer, wide).on(window, 0).values for layer in made])
     wide = window.padded(CONTRAST_REACH_CELLS * window.cell_m * (version == VERSION))
     pixels = Grid.covering(wide.bounds, wide.cell_m / PIXELS_PER_CELL[version], wide.frame)
     layers = image_layers if version == VERSION else shown.tone.layers

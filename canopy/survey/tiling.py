@@ -130,7 +130,7 @@ def joined(patches: Iterable[Bounds]) -> list[Bounds]:
     return list(patches)
 
 
-def tile_bands(tiles: list[Grid]) -> Iterable[list[int]]:
+def tile_bands(tiles: list[Grid]) -> list[list[int]]:
     """The tiles in groups that share no row with another group, north to south."""
     bands: list[list[int]] = []
     bottom = None
