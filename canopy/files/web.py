@@ -5,9 +5,11 @@ each answer is checked for both, and a server that is busy is asked again.
 """
 
 import os
+import shutil
 import tempfile
 import time
 import uuid
+import weakref
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -58,7 +60,7 @@ def remote_file(address: Address) -> RemoteFile:
         headers = _request(address.url, "cat_file", None, start=0, end=1)[1]
         file = RemoteFile(address.url, _size(headers), _version(headers))
         if file.size < 0:
-            size = Path(_download(file).name, "file").stat().st_size
+            size = _download(file).path.stat().st_size
             file = replace(file, size=size)
         address.remote = file
     return address.remote
@@ -119,12 +121,20 @@ def _cached_blocks(file: RemoteFile) -> BlockCache:
     return BlockCache(_BLOCK_BYTES, _RangeReader(file), file.size, _BLOCKS_A_FILE)
 
 
+class _Download:
+    """A file that is removed with its last reader. A `TemporaryDirectory` would warn then."""
+
+    def __init__(self) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix="canopy-"), "file")
+        weakref.finalize(self, shutil.rmtree, self.path.parent, ignore_errors=True)
+
+
 @dataclass
 class _RangeReader:
     """Reads from the server, or from a download once the server has ignored a range."""
 
     file: RemoteFile
-    download: tempfile.TemporaryDirectory[str] | None = None
+    download: _Download | None = None
 
     def __call__(self, start: int, stop: int) -> bytes:
         parts, stop = [], min(stop, self.file.size)
@@ -136,17 +146,17 @@ class _RangeReader:
             else:
                 self.download = _download(self.file)
         if start < stop and self.download is not None:
-            with Path(self.download.name, "file").open("rb") as copy:
+            with self.download.path.open("rb") as copy:
                 copy.seek(start)
                 parts.append(copy.read(stop - start))
         return b"".join(parts)
 
 
 @lru_cache(maxsize=2)
-def _download(file: RemoteFile) -> tempfile.TemporaryDirectory[str]:
-    folder = tempfile.TemporaryDirectory(prefix="canopy-", ignore_cleanup_errors=True)
-    _request(file.url, "get_file", file, lpath=str(Path(folder.name, "file")))
-    return folder
+def _download(file: RemoteFile) -> _Download:
+    download = _Download()
+    _request(file.url, "get_file", file, lpath=str(download.path))
+    return download
 
 
 def _request(

@@ -10,6 +10,7 @@ import pytest
 import canopy
 from canopy import InputError
 from canopy.core.grid import Bounds, Grid
+from canopy.files import web
 from canopy.io.points import open_points
 from canopy.io.raster.mosaic import open_chms
 from tests.io.points.point_files import las_of, read, saved, scattered, stand, xyz_of
@@ -116,3 +117,11 @@ def test_a_server_may_cap_its_ranges(folder):
 def test_a_cloud_with_no_suffix_is_known_by_its_first_bytes(folder):
     with served(folder) as server:
         assert len(read(f"{server.url}/download?id=a.laz")[0]) == len(laspy.read(folder / "a.laz"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_download_is_removed_in_silence_when_nothing_holds_it():
+    path = (download := web._Download()).path
+    path.write_bytes(b"points")
+    del download
+    assert not path.parent.exists()
