@@ -96,6 +96,7 @@ class Report:
 
     def tags(self):
         """The words that the map draws on itself."""
+        self.settle()  # A frame that is still due would add its words too.
         self.page.evaluate("words.length = 0")
         self.page.dispatch_event("#layers", "change")
         self.settle()
