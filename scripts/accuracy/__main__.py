@@ -5,6 +5,7 @@ import sys
 
 PARTS = (
     "detector",
+    "abroad",
     "verdict",
     "shifts",
     "training",

@@ -37,13 +37,17 @@ FUSION_FAULTS: dict[str, Degradation] = {
 
 
 def write_degraded(
-    source: Path, change: Degradation, target: Path, pixel_m: float | None = None
+    source: Path,
+    change: Degradation,
+    target: Path,
+    pixel_m: float | None = None,
+    bands: tuple[int, int, int] = (1, 2, 3),
 ) -> Path:
-    """The first three bands, changed, and averaged onto any pixels that are coarser."""
+    """Three bands without their names, changed, and averaged onto any pixels that are coarser."""
     with rasterio.open(source) as file:
         shrink = max((pixel_m or 0) / file.res[0], 1)
         height, width = (round(side / shrink) for side in file.shape)
-        values = file.read([1, 2, 3], out_shape=(height, width), resampling=Resampling.average)
+        values = file.read(bands, out_shape=(height, width), resampling=Resampling.average)
         scale = rasterio.Affine.scale(file.width / width, file.height / height)
         place = {"crs": file.crs, "transform": file.transform * scale}
     with rasterio.open(target, "w", "GTiff", width, height, 3, dtype="uint8", **place) as file:

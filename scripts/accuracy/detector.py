@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from canopy.detector.outputs import Kind
@@ -22,35 +23,36 @@ from .mapped_plots import HELD_OUT_MODELS, f1, inputs_of, mapped, tally
 
 SCORES = Path(__file__).with_name("held_out_scores.csv")
 _COUNTS = ["hits", "references", "predictions"]
-_CLEAN, _INFRARED, _FLIPS = "As delivered", "Colour infrared", "method.flips=4"
+_CLEAN, _INFRARED, _FLIPS = "As delivered", "Unnamed colour infrared", "method.flips=4"
 _FAULTS = {"heights": {}, "image": DEGRADATIONS, "fused": FUSION_FAULTS}
 # These sources have many plots, all alike.
 _ONE_PLOT_IN = {"sweden": 3, "naip": 2}
 
 
-def counts(kind: Kind) -> Iterator[dict[str, Any]]:
+def counts(kind: Kind, folder: Path) -> Iterator[dict[str, Any]]:
     held_out = (plot for plot in reference_plots() if plot.is_held_out)
     for number, plot in enumerate(held_out):
         if number % _ONE_PLOT_IN.get(plot.source, 1) or not (inputs := inputs_of(plot, kind)):
             continue
         about = {"source": plot.source, "site": plot.site, "plot": plot.name, "network": kind}
         about["has_image"] = plot.image is not None
-        for case, changes in _cases(plot, kind):
+        for case, changes in _cases(plot, kind, folder / "image.tif"):
             found = mapped(**inputs | changes, model=HELD_OUT_MODELS / f"{kind}.onnx")
             for layer, reference in plot.layers.items():
                 counted = zip(_COUNTS, map(int, tally(layer, reference, found)), strict=True)
                 yield about | {"case": case, "layer": layer} | dict(counted)
 
 
-def _cases(plot: ReferencePlot, kind: Kind) -> Iterator[tuple[str, dict[str, Any]]]:
+def _cases(plot: ReferencePlot, kind: Kind, scratch: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     yield _CLEAN, {}
+    if plot.image is None:
+        return
     if plot.source == "naip":
-        yield _INFRARED, {"bands": "nir=4,red=1,green=2"}
-    if plot.source == "forests" and plot.image is not None:
+        yield _INFRARED, {"image": write_degraded(plot.image, np.copy, scratch, bands=(4, 1, 2))}
+    if plot.source == "forests":
         yield _FLIPS, {"settings": {"method": {"flips": 4}}}
         for name, change in _FAULTS[kind].items():
-            with tempfile.TemporaryDirectory() as folder:
-                yield name, {"image": write_degraded(plot.image, change, Path(folder) / "a.tif")}
+            yield name, {"image": write_degraded(plot.image, change, scratch)}
 
 
 def _reference(row: pd.Series) -> str:
@@ -73,7 +75,8 @@ def _print(scores: pd.DataFrame, rows: list[str]) -> None:
 
 def main(*kinds: Kind) -> None:
     for kind in kinds:
-        new = pd.DataFrame(counts(kind))
+        with tempfile.TemporaryDirectory() as folder:
+            new = pd.DataFrame(counts(kind, Path(folder)))
         others = pd.read_csv(SCORES).query("network != @kind") if SCORES.exists() else None
         pd.concat([others, new]).to_csv(SCORES, index=False)
     scores = pd.read_csv(SCORES)
