@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canopy.core.grid import Grid
+from canopy.core.raster import Raster
 from canopy.core.trees import Treetops
 from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.outputs import FAST_VERSION, SIDE_UNIT_CELLS, VERSION
@@ -14,6 +15,8 @@ from canopy.segment import local_maxima
 MAX_RADIUS_CELLS = 32
 # In doubt, a network draws every crown nearer to the usual size than it is.
 _TRUE_SIDE_CELLS, _SIZE_CONTRAST = 4.5, {FAST_VERSION: 0.15, VERSION: 0.05}
+# Trees that the heights show to be distinct need only this share of the usual spacing.
+_DISTINCT_SPACING, _SUMMIT_REACH_CELLS, _SLENDER_RATIO = 1 / 3, 3, 0.25
 _STEPS = np.array(list(np.ndindex(3, 3))).T[..., None] - 1
 
 
@@ -29,11 +32,32 @@ class Detections(NamedTuple):
         return Detections(cells, self.sides[:, keep], self.scores[keep])
 
 
-def non_max_suppression(maps: CrownMaps, min_score: float, max_overlap: float) -> Detections:
-    """The peaks of the centre map. Where two boxes mostly overlap, the lower-scoring is dropped."""
+def non_max_suppression(
+    maps: CrownMaps, min_score: float, max_overlap: float, heights_m: Raster | None = None
+) -> Detections:
+    """The peaks of the centre map. Where two boxes mostly overlap, the lower-scoring is dropped.
+
+    It may overlap further if `heights_m`, on the maps' grid, show that it is no limb of the other.
+    """
     peaks = local_maxima(maps.centre, 0.0, maps.centre.values >= min_score)
     found = Detections(peaks, _sides(maps, peaks), maps.centre.values[peaks].astype(np.float64))
-    return found.select(most_overlapped(*peaks, found.sides, found.scores) <= max_overlap)
+    overlaps = most_overlapped(*peaks, found.sides, found.scores)
+    is_kept = overlaps <= max_overlap
+    if heights_m is not None:
+        is_in_doubt = ~is_kept & (1 - overlaps >= _DISTINCT_SPACING * (1 - max_overlap))
+        is_kept[is_in_doubt] = _are_distinct(found.select(is_in_doubt), heights_m)
+    return found.select(is_kept)
+
+
+def _are_distinct(found: Detections, heights_m: Raster) -> np.ndarray:
+    """Which stand on a summit of their own, or are slender, as trees in a close stand are."""
+    steps = np.indices([2 * _SUMMIT_REACH_CELLS + 1] * 2).reshape(2, -1, 1) - _SUMMIT_REACH_CELLS
+    rows = (found.cells.rows + steps[0]).clip(0, heights_m.grid.rows - 1)
+    cols = (found.cells.cols + steps[1]).clip(0, heights_m.grid.cols - 1)
+    around_m, is_top = np.nan_to_num(heights_m.values[rows, cols]), abs(steps).max(axis=(0, 2)) <= 1
+    top_m = around_m[is_top].max(axis=0)
+    width_m = 2 * found.sides.mean(axis=0) * heights_m.grid.cell_m
+    return (top_m > around_m[~is_top].max(axis=0)) | (width_m < _SLENDER_RATIO * top_m)
 
 
 def crowns_at(maps: CrownMaps, tops: Treetops, grid: Grid) -> Detections:

@@ -11,6 +11,7 @@ import numpy as np
 from canopy.core.errors import InputError, warn
 from canopy.core.method import Method, Needs, Scene
 from canopy.core.options import option
+from canopy.core.raster import Raster
 from canopy.core.trees import Crowns
 from canopy.detector.crown_growth import grown_crowns
 from canopy.detector.crown_maps import CrownMaps, Preprocessing, crown_maps, view_cells
@@ -25,6 +26,7 @@ from canopy.detector.fallback import AGREEMENT_REACH_CELLS
 from canopy.detector.fast_layers import Tone
 from canopy.detector.models import Kind, Model, open_model, shipped_model
 from canopy.detector.outputs import FAST_VERSION, USUAL_CELL_M, VERSION, image_cell_m
+from canopy.detector.rescale import rescaled
 from canopy.detector.scores import (
     CLOSURE_REACH_CELLS,
     closure_log_odds,
@@ -173,8 +175,12 @@ class LearnedMethod(Method):
         return scene._cache[key]
 
     def _detections(self, maps: CrownMaps, scene: Scene) -> Detections:
-        # Two like boxes whose centres are `spacing` radii apart share this much.
-        return non_max_suppression(maps, self.min_score, max_overlap=1 - self.spacing / 2)
+        return non_max_suppression(maps, self.min_score, self._max_overlap)
+
+    @property
+    def _max_overlap(self) -> float:
+        """What two like boxes share when their centres are `spacing` radii apart."""
+        return 1 - self.spacing / 2
 
     def _tree_cells(self, scene: Scene) -> np.ndarray:
         """Where a crown may lie, whatever the height there."""
@@ -206,15 +212,17 @@ class Adaptive(LearnedMethod):
         return Preprocessing(cell_m, self.stretch, flips=self.flips)
 
     def _detections(self, maps: CrownMaps, scene: Scene) -> Detections:
-        if self._version == FAST_VERSION:
+        if self._version == FAST_VERSION or scene.chm is None:
             return super()._detections(maps, scene)
-        network = self.network()
+        network, grid = self.network(), maps.centre.grid
+        heights_m = Raster(rescaled(scene.chm.values, scene.chm.grid, grid), grid)
         log_odds = closure_log_odds(maps, network.heights_scaling)
-        if scene.chm is not None and not network.note.get("is_fine_tuned"):
-            log_odds += regrowth_log_odds(maps, scene.chm, self.stretch)
+        if not network.note.get("is_fine_tuned"):
+            log_odds += regrowth_log_odds(heights_m.values * self.stretch)
         if maps.image_weight is not None:
             log_odds *= 1 - np.nan_to_num(maps.image_weight.values)
-        return super()._detections(raised(maps, log_odds), scene)
+        maps = raised(maps, log_odds)
+        return non_max_suppression(maps, self.min_score, self._max_overlap, heights_m)
 
 
 @dataclass(frozen=True, kw_only=True)

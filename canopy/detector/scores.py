@@ -5,10 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from canopy.core.raster import Raster
 from canopy.detector.crown_maps import CrownMaps
 from canopy.detector.outputs import PlattScaling
-from canopy.detector.rescale import rescaled
 from canopy.kernels.smoothing import TRUNCATE_SIGMAS, gaussian
 from canopy.segment import local_maxima
 
@@ -32,9 +30,8 @@ def closure_log_odds(maps: CrownMaps, scaling: PlattScaling) -> np.ndarray:
     return scaling.slope * _CLOSURE_LOG_ODDS * (closure - 0.5)
 
 
-def regrowth_log_odds(maps: CrownMaps, chm: Raster, stretch: float) -> np.ndarray:
+def regrowth_log_odds(heights_m: np.ndarray) -> np.ndarray:
     """A low peak is mostly a shrub among grown trees, but a tree where all the growth is low."""
-    heights_m = rescaled(chm.values, chm.grid, maps.centre.grid) * stretch
     is_low = (heights_m > _LOW_GROWTH_M[0]) & (heights_m < _LOW_GROWTH_M[1])
     votes = np.where(np.isnan(heights_m), np.nan, is_low - np.float32(2) * (heights_m > _TALL_M))
     share = np.nan_to_num(gaussian(votes, _REGROWTH_SIGMA_CELLS))

@@ -11,6 +11,7 @@ from canopy.core.method import Scene
 from canopy.core.raster import Band, Image, PointChm, Raster
 from canopy.detector import crown_maps
 from canopy.detector.crown_growth import topped_at_apexes
+from canopy.detector.detections import non_max_suppression
 from canopy.detector.fast_layers import Tone
 from canopy.detector.flips import FLIPS, flipped_maps
 from canopy.detector.height_layers import height_layers
@@ -179,3 +180,21 @@ def test_the_top_moves_to_the_apex_and_a_neighbours_flank_is_dropped():
     topped = topped_at_apexes(found, chm, np.zeros(chm.grid.shape, bool))
     assert cells_of(topped.tops) == [(1, 1)]
     assert picture_of(topped.labels) == "11111.... 11111.... 11111...."
+
+
+@pytest.mark.parametrize(
+    ("canopy_m", "rise_m", "apart_cells", "trees"),
+    [(10, 0, 3, 1), (10, 1, 3, 2), (30, 0, 3, 2), (30, 1, 2, 2), (10, 0, 6, 2)],
+    ids=["limb", "summit", "slender", "both", "apart"],
+)
+def test_an_overlapped_box_stays_only_if_the_heights_show_a_tree(
+    canopy_m, rise_m, apart_cells, trees
+):
+    grid, second = Grid(0.5, 0, 0, 20, 24), (10, 8 + apart_cells)
+    centre, heights = np.zeros(grid.shape, "f4"), np.full(grid.shape, canopy_m, "f4")
+    centre[10, 8], centre[second] = 0.9, 0.5
+    heights[second] += rise_m
+    log_sides = np.full((4, *grid.shape), np.log(5 / 4))  # boxes of 5 m
+    maps = crown_maps.CrownMaps(VERSION, *[Raster(centre, grid)] * 3, log_sides)
+    assert len(non_max_suppression(maps, 0.27, 0.55, Raster(heights, grid)).scores) == trees
+    assert len(non_max_suppression(maps, 0.27, 0.1, Raster(0 * heights, grid)).scores) == 1
