@@ -31,7 +31,7 @@ FEATURE_COUNT = _OWN_FEATURES + _NEIGHBOUR_FEATURES
 SHARE_OF_HIGHEST, RADII_AWAY = _RINGS * _SLICES + 1, _OWN_FEATURES + 2
 
 SCORER_FILE = "scorer.json"
-LEAST_SCORE, _SHAPE_SHARE = 0.28, 0.42
+LEAST_SCORE, _SHAPE_SHARE = 0.24, 0.42
 # Level distances count for less than heights, since crowns are wider than they are thick.
 _AXIS_SCALES = (0.87, 0.87, 1.0)
 _MOST_SPACING_M, _ROUNDS = 7.0, 3

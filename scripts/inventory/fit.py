@@ -1,4 +1,7 @@
-"""Fit the understorey's scorer again: `python -m scripts.inventory.fit`."""
+"""Fit the understorey's scorer again: `python -m scripts.inventory.fit`.
+
+The crowns come from the held-out network, which `python -m scripts.network.refit` makes.
+"""
 
 import json
 import tempfile
@@ -18,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 
 from canopy.inventory import understorey as hidden_tops
 from canopy.inventory.understorey import Classifier, Scorer
+from scripts.accuracy.mapped_plots import HELD_OUT_MODELS
 
 from .plots import LEAST_STEM_M, SIMULATED, Plot, misfits, paired, places, real_plots, varied_stands
 
@@ -115,4 +119,4 @@ def save(scorer: Scorer) -> None:
 
 
 if __name__ == "__main__":
-    save(fitted(all_samples()))
+    save(fitted(all_samples(model=HELD_OUT_MODELS / "heights.onnx")))
