@@ -7,11 +7,14 @@ accuracy can be measured. It then goes on to learn from every plot.
 import shutil
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 
 from canopy.detector.models import open_model
 from canopy.detector.outputs import INPUTS, VERSION, Kind, PlattScaling
+from canopy.kernels.runtime import limited_threads, thread_count
 from canopy.tuning.learning.onnx_network import Weights, model_of, with_platt_scaling
 from canopy.tuning.learning.trainer import using_threads
 from scripts.accuracy.common import PROJECT
@@ -26,7 +29,7 @@ FINAL_MODELS = HELD_OUT_MODELS.with_name("final")
 # Steps without the held-out plots, and then with them.
 _STEPS: dict[Kind, tuple[int, int]] = {
     "heights": (1400, 2400),
-    "image": (3000, 3000),
+    "image": (4000, 3200),
     "fused": (500, 300),
 }
 _TEACHER_STEPS, _TEACHER_AUGMENTATIONS = (1600, 1800), (1.0, 1.35, 1.7)
@@ -97,14 +100,25 @@ def held_out_model(kind: Kind) -> Path:
     return path
 
 
-def refit(kind: Kind) -> None:
-    scaling = open_model(held_out_model(kind)).scaling
-    final = fitted_weights(kind, is_final=True)
-    shutil.copy(write(FINAL_MODELS, kind, final, scaling), PROJECT / "canopy/detector/weights")
+def refit(kind: Kind, threads: int) -> None:
+    with limited_threads(threads), using_threads(threads):
+        scaling = open_model(held_out_model(kind)).scaling
+        final = fitted_weights(kind, is_final=True)
+        shutil.copy(write(FINAL_MODELS, kind, final, scaling), PROJECT / "canopy/detector/weights")
+
+
+def main(*asked: str) -> None:
+    """The branches of the fused network learn side by side, since threads gain them little."""
+    if unknown := set(asked) - set(INPUTS):
+        sys.exit(f"There is no network {min(unknown)}. Give any of {', '.join(INPUTS)}.")
+    kinds = [kind for kind in INPUTS if kind in asked or not asked]
+    branches = [kind for kind in kinds if kind != "fused"]
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        threads = [max(thread_count() // len(branches), 1) for _ in branches]
+        list(pool.map(refit, branches, threads))
+    if "fused" in kinds:
+        refit("fused", thread_count())
 
 
 if __name__ == "__main__":
-    with using_threads(None):
-        for each in INPUTS:
-            if each in (sys.argv[1:] or INPUTS):
-                refit(each)
+    main(*sys.argv[1:])

@@ -79,7 +79,7 @@ def _image(ops: Operations, layers: Any) -> _Branch:
     """
     x = ops.conv("stem.colours", layers, 3, size=1)
     x = ops.max_pooled(ops.relu(ops.conv("stem.conv1", x, 64, size=7, stride=2)))
-    x = resnet_stage(ops, "stem.layer1", x, 64, stride=1)
+    x = resnet_stage(ops, "resnet.layer1", x, 64, stride=1)
     bands = ops.relu(ops.conv("image.bands", ops.mean_pooled(ops.mean_pooled(layers)), 24))
     levels = [ops.add(x, ops.conv("image.bands_added", bands, 64, size=1, plain=True))]
     levels.append(resnet_stage(ops, "resnet.layer2", levels[-1], 128))

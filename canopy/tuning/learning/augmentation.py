@@ -16,7 +16,7 @@ from canopy.tuning.learning.samples import TrainingSample
 
 _RGB = ("red", "green", "blue")
 _CLOSED_CANOPY = 0.35
-_BAND_SETS = {_RGB: 0.52, (*_RGB, "nir"): 0.16, ("red", "green", "nir"): 0.17, ("pan",): 0.15}
+_BAND_SETS = {_RGB: 0.5, (*_RGB, "nir"): 0.15, ("red", "green", "nir"): 0.15, ("pan",): 0.2}
 
 _SHRUB_M = 3.0
 
@@ -53,7 +53,7 @@ def augmented_image(
     if sometimes(0.2) and sample.pixel_m < 0.3 and np.mean(domes > 0) > _CLOSED_CANOPY:
         values = values * _low_sun(domes, pixels, random)
     values = _exposed(values, image.names, 0.3 + 0.7 * variety, random)
-    if sometimes(0.14):
+    if sometimes(0.22):
         values = np.minimum(values, np.percentile(values[:, ::4, ::4], random.uniform(35, 95)))
     if sometimes(0.12):
         values += random.uniform(0.3, 2.5) * values.mean()  # haze
@@ -106,8 +106,8 @@ def _recoloured(rgb: np.ndarray, variety: float, random: Generator) -> np.ndarra
     if random.random() < 0.15 * variety:
         turned = _noise(len(grey), int(random.integers(3, 10)), random).clip(0, 1)
         colour += turned * (colour[[1, 0, 2]] - colour)
-    if random.random() < 0.25 * variety:
-        colour = colour[[2, 1, 0] if random.random() < 0.5 else random.permutation(3)]
+    if random.random() < 0.35 * variety:
+        colour = colour[[2, 1, 0] if random.random() < 0.7 else random.permutation(3)]
     return (grey + colour).clip(1e-3)
 
 
