@@ -45,6 +45,8 @@ def non_max_suppression(
     is_kept = overlaps <= max_overlap
     if heights_m is not None:
         is_in_doubt = ~is_kept & (1 - overlaps >= _DISTINCT_SPACING * (1 - max_overlap))
+        if maps.image_weight is not None:  # An image tells close trees apart better.
+            is_in_doubt &= ~(maps.image_weight.values[peaks] > 0.5)
         is_kept[is_in_doubt] = _are_distinct(found.select(is_in_doubt), heights_m)
     return found.select(is_kept)
 

@@ -15,13 +15,13 @@ VERDICTS = ("good", "fair", "doubtful")
 GOOD, FAIR, DOUBTFUL = range(3)
 _LEAST_F1 = 0.58, 0.44  # of a good map, and of a fair one
 WEIGHTS = {
-    "heights": {"constant": -0.18, "score": 0.52, "spacing": -0.38, "diameter": 0.33},
+    "heights": {"constant": -0.13, "score": 0.44, "spacing": -0.38, "diameter": 0.32},
     "image": {
-        "constant": -0.2,
-        "score": 1.46,
-        "saturated": -0.21,
-        "uncovered": -0.55,
-        "offset": -0.14,
+        "constant": -0.09,
+        "score": 1.27,
+        "saturated": -0.33,
+        "uncovered": -0.49,
+        "offset": -0.07,
     },
 }
 # Each predictor in a typical good map, and what to say where it costs much.

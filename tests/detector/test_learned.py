@@ -198,3 +198,6 @@ def test_an_overlapped_box_stays_only_if_the_heights_show_a_tree(
     maps = crown_maps.CrownMaps(VERSION, *[Raster(centre, grid)] * 3, log_sides)
     assert len(non_max_suppression(maps, 0.27, 0.55, Raster(heights, grid)).scores) == trees
     assert len(non_max_suppression(maps, 0.27, 0.1, Raster(0 * heights, grid)).scores) == 1
+    fused = replace(maps, image_weight=Raster(np.ones_like(centre), grid))
+    found = non_max_suppression(fused, 0.27, 0.55, Raster(heights, grid))
+    assert len(found.scores) == 1 + (apart_cells == 6)
