@@ -20,22 +20,23 @@ from scripts.network.reference_plots import ReferencePlot, reference_plots
 from .common import print_table
 from .mapped_plots import HELD_OUT_MODELS, f1, inputs_of, mapped, tally
 
-_SITES: dict[str, tuple[Kind, str]] = {
-    "NIWO": ("heights", "crowns"),
-    "YELL2": ("image", "crowns"),
-    "riverside": ("image", "points"),
+# Each site's network, its reference layer, and how many trees are given.
+_SITES: dict[str, tuple[Kind, str, list[int]]] = {
+    "YELL2": ("image", "crowns", [200]),
+    "NIWO": ("heights", "crowns", [50, 200, 500]),
+    "riverside": ("image", "points", [500]),
 }
-_TREES = (50, 200, 500)
 
 
 def main(site: str | None = None, trees: str | None = None) -> None:
     header = ["Site", "Trees given", "Its own held-out F1", "Other trees", "Their F1", "Gain"]
-    counts = [int(trees)] if trees else _TREES
-    print_table(header, (_row(s, n) for s in ([site] if site else _SITES) for n in counts))
+    sites = [site] if site else _SITES
+    counts = {each: [int(trees)] if trees else _SITES[each][2] for each in sites}
+    print_table(header, (_row(each, count) for each in sites for count in counts[each]))
 
 
 def _row(site: str, count: int) -> list[object]:
-    kind, layer = _SITES[site]
+    kind, layer, _ = _SITES[site]
     plots = [p for p in reference_plots() if site in (p.site, p.name) and layer in p.layers]
     areas = _marked_areas(plots, layer, count)
     marked = pd.concat([_within(p.layers[layer], area) for p, area in areas.items()])
