@@ -51,8 +51,10 @@ def judged(*row, has_faulty_input=False):
         (SOUND._replace(scored_trees=0, scores=0), "fair", "no scores"),
         (SOUND._replace(scored_trees=0, scores=0, log_diameters_m=8), "doubtful", "or score the"),
         (IMAGED._replace(scores=12 * 0.4), "doubtful", "mean score is 0.40"),
-        (IMAGED._replace(saturated_m2=320), "fair", "80% of the image is pure white"),
-        (IMAGED._replace(score_offsets=12 * 1.2), "fair", "unlike those"),
+        (IMAGED._replace(saturated_m2=240), "fair", "60% of the image is pure white"),
+        (IMAGED._replace(saturated_m2=320), "doubtful", "80% of the image is pure white"),
+        (IMAGED._replace(scores=12 * 0.62), "good", "no sign speaks against it"),
+        (IMAGED._replace(scores=12 * 0.62, score_offsets=12 * 1.2), "fair", "unlike those"),
     ],
 )
 def test_each_sign_gives_its_verdict_and_reason(signs, expected, words):
